@@ -1,0 +1,87 @@
+// Package ereports defines the error report, and keeps a log of them in bbolt.
+package ereports
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+)
+
+// An Ereport records one observation about a NIC.
+type Ereport struct {
+	Time  time.Time `json:"time"`
+	Class Class     `json:"class"`
+	NIC   string    `json:"nic"`
+	// Address is the NIC's bus address, which outlasts its name.
+	Address string `json:"address,omitempty"`
+	ENA     ENA    `json:"ena"`
+	// Fatal marks an error that stopped the NIC.
+	Fatal    bool              `json:"fatal"`
+	Detail   string            `json:"detail"`
+	Evidence map[string]string `json:"evidence,omitempty"`
+}
+
+// A Class names a kind of ereport. Where illumos has a name, it is that one.
+type Class string
+
+// The classes.
+const (
+	DeviceStall        Class = "ereport.io.device.stall"
+	DeviceNoResponse   Class = "ereport.io.device.no_response"
+	DeviceInvalidState Class = "ereport.io.device.inval_state"
+
+	// BusPrefix starts the class of every bus error.
+	BusPrefix      Class = "ereport.io.pciex."
+	BusUnreachable Class = BusPrefix + "unreachable"
+	BusConfigLost  Class = BusPrefix + "config_lost"
+	BusDisabled    Class = BusPrefix + "disabled"
+	BusNarrowed    Class = BusPrefix + "link_narrowed"
+
+	ServiceLost       Class = "ereport.io.service.lost"
+	ServiceDegraded   Class = "ereport.io.service.degraded"
+	ServiceRestored   Class = "ereport.io.service.restored"
+	ServiceUnaffected Class = "ereport.io.service.unaffected"
+
+	LinkDown    Class = "ereport.io.link.down"
+	LinkUp      Class = "ereport.io.link.up"
+	LinkAbsent  Class = "ereport.io.link.absent"
+	LinkPresent Class = "ereport.io.link.present"
+
+	// LogOverflow stands in for ereports that could not be kept.
+	LogOverflow Class = "ereport.nicwarden.overflow"
+)
+
+// An ENA (error numeric association) ties the ereports of one incident
+// together. In JSON it is hexadecimal text, which no reader rounds.
+type ENA uint64
+
+var lastENA atomic.Uint64
+
+// NewENA returns an ENA that this process has not used. It comes from the
+// clock, so that earlier processes have not used it either.
+func NewENA() ENA {
+	for {
+		last := lastENA.Load()
+		next := max(last+1, uint64(time.Now().UnixNano()))
+		if lastENA.CompareAndSwap(last, next) {
+			return ENA(next)
+		}
+	}
+}
+
+func (e ENA) String() string { return fmt.Sprintf("0x%016x", uint64(e)) }
+
+// MarshalText implements encoding.TextMarshaler.
+func (e ENA) MarshalText() ([]byte, error) { return []byte(e.String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (e *ENA) UnmarshalText(text []byte) error {
+	n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(string(text)), "0x"), 16, 64)
+	if err != nil {
+		return fmt.Errorf("%q is not an ENA, which looks like 0x1882d1a4c07e5b10", text)
+	}
+	*e = ENA(n)
+	return nil
+}

@@ -1,0 +1,230 @@
+// Package boltfile makes a bbolt file safe to depend on from a daemon that
+// must outlive its disk: it has a format version, it is verified before use,
+// and trouble with it comes back as an error, never as a panic.
+package boltfile
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"runtime/debug"
+	"strconv"
+	"sync"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	berrors "go.etcd.io/bbolt/errors"
+)
+
+var (
+	// ErrNewer is returned for a file that a later release wrote.
+	ErrNewer = errors.New("was written by a newer nicwarden; upgrade, or move the file away")
+	// ErrLocked is returned for a file that another process has open.
+	ErrLocked = errors.New("is in use by another process")
+	// ErrDamaged is returned for a file or record that cannot be trusted.
+	ErrDamaged = errors.New("is damaged")
+
+	errClosed  = errors.New("is closed")
+	errNotOpen = errors.New("is not open")
+)
+
+const lockWait = 200 * time.Millisecond
+
+var metaBucket, formatKey = []byte("meta"), []byte("format")
+
+// A File is a bbolt database that is opened when it can be. View may be called
+// from anywhere; the other methods from one goroutine at a time.
+type File struct {
+	path   string
+	format int
+
+	mu     sync.Mutex
+	db     *bolt.DB // guarded by mu; nil until opened
+	notice string   // guarded by mu
+	closed bool     // guarded by mu
+}
+
+// New returns a File for the given format version. It does not touch the disk.
+func New(path string, format int) *File { return &File{path: path, format: format} }
+
+// Notice says where a damaged file was moved, if one was.
+func (f *File) Notice() string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.notice
+}
+
+// Open verifies and opens the file, or creates it. A damaged file is set aside.
+// If writing is impossible, Open says why, but View may still work.
+func (f *File) Open() error {
+	if db := f.current(); db != nil && !db.IsReadOnly() {
+		return nil
+	}
+	err := f.openWritable()
+	if err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, ErrNewer) && !errors.Is(err, ErrLocked) {
+		_ = f.open(true) // err is the one to tell.
+	}
+	return f.named(err)
+}
+
+// OpenReadOnly verifies and opens an existing file, and never changes it.
+func (f *File) OpenReadOnly() error {
+	if _, err := os.Stat(f.path); err != nil {
+		return err
+	}
+	if err := verify(f.path, f.format); err != nil {
+		return f.named(err)
+	}
+	return f.named(f.open(true))
+}
+
+func (f *File) openWritable() error {
+	if db := f.current(); db == nil {
+		if err := verify(f.path, f.format); errors.Is(err, ErrDamaged) {
+			return f.SetAside(err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return f.open(false)
+}
+
+// SetAside renames the file, never over another, and starts an empty one.
+func (f *File) SetAside(why error) error {
+	f.swap(nil)
+	base := f.path + ".damaged-" + time.Now().UTC().Format("20060102T150405Z")
+	aside := base
+	for n := 2; exists(aside); n++ {
+		aside = base + "-" + strconv.Itoa(n)
+	}
+	if err := os.Rename(f.path, aside); err != nil {
+		return fmt.Errorf("%w, and cannot be set aside: %w", why, err)
+	}
+	f.mu.Lock()
+	f.notice = fmt.Sprintf("%v; it was set aside as %s", f.named(why), aside)
+	f.mu.Unlock()
+	return f.open(false)
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}
+
+func (f *File) open(readOnly bool) error {
+	f.swap(nil)
+	if info, err := os.Stat(f.path); !readOnly && (errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0) {
+		if err := f.create(); err != nil {
+			return err
+		}
+	}
+	return guard(func() error {
+		db, err := openBolt(f.path, readOnly)
+		if err == nil && !f.swap(db) {
+			return errClosed
+		}
+		return err
+	})
+}
+
+// create makes the file under another name first, so that a full disk or a
+// crash leaves no half-written file to be taken for a damaged one.
+func (f *File) create() error {
+	fresh := f.path + ".new"
+	_ = os.Remove(fresh)
+	defer os.Remove(fresh) //nolint:errcheck // It is gone after the rename.
+	db, err := openBolt(fresh, false)
+	if err != nil {
+		return err
+	}
+	err = db.Update(func(tx *bolt.Tx) error {
+		meta, err := tx.CreateBucket(metaBucket)
+		if err != nil {
+			return err
+		}
+		return meta.Put(formatKey, []byte(strconv.Itoa(f.format)))
+	})
+	if err := errors.Join(err, db.Close()); err != nil {
+		return err
+	}
+	return os.Rename(fresh, f.path)
+}
+
+func openBolt(path string, readOnly bool) (*bolt.DB, error) {
+	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockWait, ReadOnly: readOnly})
+	if errors.Is(err, berrors.ErrTimeout) {
+		return nil, ErrLocked
+	}
+	return db, err
+}
+
+func (f *File) current() *bolt.DB {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.db
+}
+
+// swap installs db and closes its predecessor. It reports false after Close.
+func (f *File) swap(db *bolt.DB) bool {
+	f.mu.Lock()
+	old, closed := f.db, f.closed
+	if f.db = db; closed && db != nil {
+		f.db, old = nil, db
+	}
+	f.mu.Unlock()
+	if old != nil {
+		_ = old.Close() // Every transaction was synced when it ended.
+	}
+	return !closed
+}
+
+// Update runs a write transaction, first opening the file if need be.
+func (f *File) Update(fn func(*bolt.Tx) error) error {
+	if err := f.Open(); err != nil {
+		return err
+	}
+	err := guard(func() error { return f.current().Update(fn) })
+	if errors.Is(err, ErrDamaged) {
+		f.swap(nil) // The next Open verifies it.
+	}
+	return f.named(err)
+}
+
+// View runs a read transaction.
+func (f *File) View(fn func(*bolt.Tx) error) error {
+	db := f.current()
+	if db == nil {
+		return f.named(errNotOpen)
+	}
+	return f.named(guard(func() error { return db.View(fn) }))
+}
+
+// Close closes the file for good.
+func (f *File) Close() {
+	f.mu.Lock()
+	f.closed = true
+	f.mu.Unlock()
+	f.swap(nil)
+}
+
+func (f *File) named(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, ErrDamaged), errors.Is(err, ErrNewer), errors.Is(err, ErrLocked), errors.Is(err, errNotOpen):
+		return fmt.Errorf("%s %w", f.path, err)
+	}
+	return fmt.Errorf("%s: %w", f.path, err)
+}
+
+// guard turns bbolt's panics, and faults in its memory map, into ErrDamaged.
+func guard(fn func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("%w (%v)", ErrDamaged, r)
+		}
+	}()
+	return fn()
+}

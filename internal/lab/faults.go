@@ -1,0 +1,43 @@
+package lab
+
+import "fmt"
+
+// A Fault breaks a NIC underneath its driver.
+type Fault struct {
+	Name    string
+	script  string // sees the function's sysfs folder as $dir and its address as $addr
+	monitor string // takes the device's id
+}
+
+// clearEnable clears bit 1 of one of Intel's control registers.
+func clearEnable(offset int) string {
+	return fmt.Sprintf(`r=$(($(head -c18 $dir/resource) + %d)); devmem $r 32 $(($(devmem $r 32) & ~2))`, offset)
+}
+
+// The faults. The two engine faults suit only Intel's gigabit models.
+var (
+	TxEngineOff    = Fault{Name: "tx-engine-off", script: clearEnable(0x400)}
+	RxEngineOff    = Fault{Name: "rx-engine-off", script: clearEnable(0x100)}
+	DMAOff         = Fault{Name: "dma-off", script: "setpci -s $addr COMMAND=0:4"}
+	MMIOOff        = Fault{Name: "mmio-off", script: "setpci -s $addr COMMAND=0:2"}
+	IRQMasked      = Fault{Name: "irq-masked", script: "setpci -s $addr CAP_MSIX+2.w=4000:4000"}
+	SurpriseReset  = Fault{Name: "surprise-reset", script: "echo 1 >$dir/reset"}
+	AERFatal       = Fault{Name: "aer-fatal", monitor: "pcie_aer_inject_error %s MALF_TLP"}
+	AERNonFatal    = Fault{Name: "aer-non-fatal", monitor: "pcie_aer_inject_error %s POISON_TLP"}
+	AERCorrectable = Fault{Name: "aer-correctable", monitor: "pcie_aer_inject_error %s BAD_TLP"}
+)
+
+// Locate returns shell lines that set $dir and $addr to NIC i's PCI function.
+func Locate(i int) string {
+	return fmt.Sprintf(`cd -P /sys/class/net/eth%d/device; [ -e config ] || cd ..; dir=$PWD; addr=${dir##*/}; cd /`+"\n", i)
+}
+
+// Inject breaks NIC i.
+func (g *Guest) Inject(i int, f Fault) {
+	g.t.Helper()
+	if f.monitor != "" {
+		g.Monitor(fmt.Sprintf(f.monitor, fmt.Sprintf("nic%d", i)))
+		return
+	}
+	g.Sh(Locate(i) + f.script)
+}

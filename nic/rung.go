@@ -1,0 +1,28 @@
+package nic
+
+// A Rung is one way to reset a device.
+type Rung string
+
+// The rungs, gentlest first.
+const (
+	RungLink     Rung = "link"     // link down and up
+	RungDriver   Rung = "driver"   // the driver's own reset
+	RungRebind   Rung = "rebind"   // unbind and bind the driver
+	RungFunction Rung = "function" // reset the PCI function while it is unbound
+	RungBus      Rung = "bus"      // reset its bus, where the function has no reset
+	RungRemove   Rung = "remove"   // remove and rescan, fenced if the device is dead
+)
+
+// Ladder returns every rung, gentlest first.
+func Ladder() []Rung {
+	return []Rung{RungLink, RungDriver, RungRebind, RungFunction, RungBus, RungRemove}
+}
+
+// An Offer is a rung that a device has.
+type Offer struct {
+	Rung Rung
+	// Hits lists the other devices that the rung resets too.
+	Hits []Identity
+	// Note says what an operator should know about the rung.
+	Note string
+}

@@ -1,0 +1,111 @@
+package nic
+
+// A Sample is a device's vital signs at one moment. Counters may restart when
+// Epoch changes.
+type Sample struct {
+	Present bool   // false: unplugged, unbound or moved away; only Plugs and Discarded are valid
+	Epoch   uint64 // changes when the interface is made anew
+	Plugs   uint64 // changes when the hardware has been away and returned
+
+	Up          bool // administratively
+	Carrier     bool // may lag; Answer.Carrier does not
+	LinkChanges uint64
+
+	// These change when settings of that Scope may have changed.
+	HostChanges, DeviceChanges uint64
+
+	TxPackets uint64
+	RxPackets uint64
+	RxMissed  uint64 // frames lost for want of buffers
+	RxDropped uint64 // frames dropped for any other reason
+	Discarded uint64 // frames dropped by drop-mode
+
+	// Queues is empty if the driver does not account for its transmit queues.
+	Queues []Queue
+
+	ProbePending bool   // a transmit probe has not completed
+	Neighbours   int    // how many a neighbour probe would ask
+	Replies      uint64 // answers to neighbour probes
+
+	// HostBusy says that Query is waiting for the host, not for the device.
+	HostBusy bool
+
+	Bus Bus
+}
+
+// A Queue is one transmit queue.
+type Queue struct {
+	Inflight uint64 // bytes given to the device and not yet completed
+	Timeouts uint64 // times that the host asked the driver to recover it
+}
+
+// Bus is the state of the transport under a device. The zero value is healthy,
+// and is also what a device with no bus checks reports.
+type Bus struct {
+	Faults BusFault
+	// Errors are those that appeared since the previous sample.
+	Errors []BusError
+	// Narrowed describes a link that is slower or narrower than it has been.
+	Narrowed string
+	// Registers shows the raw evidence while there are Faults or Errors.
+	Registers string
+}
+
+// BusFault is a set of conditions under which a device cannot work.
+type BusFault uint
+
+// The bus faults.
+const (
+	BusUnreachable BusFault = 1 << iota // config space reads all ones
+	BusConfigLost                       // its address registers were wiped
+	BusNoMaster                         // it may not do DMA
+	BusNoDecode                         // its registers are not decoded
+	BusNoInterrupt                      // its interrupts are masked or disabled
+	BusStopped                          // it says itself that it is not running
+)
+
+// Severity grades a BusError as PCIe does.
+type Severity int
+
+// The severities.
+const (
+	Correctable Severity = iota
+	NonFatal
+	Fatal
+)
+
+// A BusError is an error that the device or its upstream port recorded.
+type BusError struct {
+	Code     string // the tail of its ereport class, such as "dl.btlp"
+	Text     string
+	Source   string // bus address
+	Severity Severity
+	Count    uint64
+}
+
+// An Answer is the result of Query.
+type Answer struct {
+	Up, Carrier bool
+	// Detached says that the driver has taken the device out of service.
+	Detached bool
+
+	// The rest is filled only when detail was asked for.
+
+	Paused uint64 // flow-control pause frames received
+	// Handed counts the bytes handed to the driver: for each queue if the host
+	// can tell, else as one total, else not at all.
+	Handed []uint64
+}
+
+// A Probe is a set of test frames.
+type Probe uint
+
+// The probes.
+const (
+	// ProbeTransmit sends a frame that goes nowhere, unless one is pending.
+	ProbeTransmit Probe = 1 << iota
+	// ProbeNeighbours asks a few known neighbours for their addresses.
+	ProbeNeighbours
+	// ProbeAnnounce makes up for what the host could not say in drop-mode.
+	ProbeAnnounce
+)
