@@ -43,8 +43,9 @@ type Device interface {
 	// Pass ends drop-mode.
 	Pass(ctx context.Context) error
 
-	// Reset resets the device. Revive and Apply must follow.
-	Reset(ctx context.Context, rung Rung) error
+	// Reset resets the device, and no other but those that the offer hits.
+	// Revive and Apply must follow.
+	Reset(ctx context.Context, offer Offer) error
 
 	// Revive completes any reset, also one that another process began, and
 	// returns once the device has an interface again.
@@ -82,7 +83,7 @@ type Info struct {
 	Driver string
 	Model  string
 	Checks []string // the kinds of evidence that the device offers
-	Rungs  []Offer  // gentlest first
+	Rungs  []Offer  // gentlest first; of two for one rung, the better first
 
 	Team      string // the bond that the device belongs to, if any
 	TeamWorks bool   // another member of Team can carry traffic

@@ -20,10 +20,13 @@ type Sample struct {
 	RxDropped uint64 // frames dropped for any other reason
 	Discarded uint64 // frames dropped by drop-mode
 
-	// Queues is empty if the driver does not account for its transmit queues.
 	Queues []Queue
+	// Accounted says that the driver keeps Queue.Inflight, which else stays 0.
+	Accounted bool
 
-	ProbePending bool   // a transmit probe has not completed
+	// ProbeBacklog grows with each transmit probe that is refused or has not
+	// completed, and is 0 when none is outstanding.
+	ProbeBacklog uint64
 	Neighbours   int    // how many a neighbour probe would ask
 	Replies      uint64 // answers to neighbour probes
 
@@ -102,7 +105,7 @@ type Probe uint
 
 // The probes.
 const (
-	// ProbeTransmit sends a frame that goes nowhere, unless one is pending.
+	// ProbeTransmit sends a frame that goes nowhere.
 	ProbeTransmit Probe = 1 << iota
 	// ProbeNeighbours asks a few known neighbours for their addresses.
 	ProbeNeighbours

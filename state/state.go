@@ -21,25 +21,30 @@ const format = 1
 
 var bucket = []byte("nics")
 
-// A Record is all that is kept about one NIC. Its maps and its Recovery must
-// not be changed once it has been stored or returned.
+// A Record is all that is kept about one NIC. Its maps must not be
+// changed once it has been stored or returned.
 type Record struct {
-	Identity nic.Identity `json:"identity"`
-	// Boot names the boot in which Learned and Recovery hold.
-	Boot     string            `json:"boot"`
-	Learned  nic.Settings      `json:"learned,omitempty"`
+	Identity nic.Identity      `json:"identity"`
 	Pinned   map[string]string `json:"pinned,omitempty"`
-	Recovery *Recovery         `json:"recovery,omitempty"`
+	// Boot names the boot in which the rest holds.
+	Boot    string       `json:"boot"`
+	Learned nic.Settings `json:"learned,omitempty"`
+	// Owed are settings that would not come back after a reset.
+	Owed     nic.Settings `json:"owed,omitempty"`
+	Recovery Recovery     `json:"recovery,omitzero"`
 }
 
-// A Recovery is one that has begun and not ended.
+// A Recovery is one that has begun and not ended. The zero value is none.
 type Recovery struct {
 	ENA     uint64    `json:"ena"`
 	Began   time.Time `json:"began"`
 	Cause   string    `json:"cause"`
-	First   nic.Rung  `json:"first"`   // the rung to start from
-	Last    nic.Rung  `json:"last"`    // the highest rung to try
+	Rung    nic.Rung  `json:"rung"`    // the first rung that has not failed
 	Carrier bool      `json:"carrier"` // the link was up, so it must come back
+	Receive bool      `json:"receive"` // frames must arrive, too
+	Hearsay bool      `json:"hearsay"` // the network may be to blame
+	// Whole says that no reset has cost the host a setting since the last replay.
+	Whole bool `json:"whole"`
 }
 
 // A Store holds the records. It is safe for concurrent use.

@@ -1,0 +1,156 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/sim"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+const demoNIC = "sim0"
+
+func (a *app) demoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "demo", Short: "Watch the supervisor recover a simulated NIC; needs no root", Args: wants(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, syscall.SIGINT)
+			defer stop()
+			return a.demo(ctx)
+		},
+	}
+}
+
+// A demo stands between the supervisor and its NIC and log, to tell what passes.
+type demo struct {
+	*sim.NIC
+	app     *app
+	history *ereports.Log
+	sup     *supervisor.Supervisor
+	mu      sync.Mutex // for printing
+}
+
+func (a *app) demo(ctx context.Context) error {
+	dir, err := os.MkdirTemp("", "nicwarden-demo")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir) //nolint:errcheck // Best effort.
+	st, err := openStores(dir)
+	if err != nil {
+		return err
+	}
+	quiet := slog.New(slog.DiscardHandler)
+	defer st.close(quiet)
+
+	d := &demo{NIC: sim.New(demoNIC), app: a, history: st.history}
+	d.sup = supervisor.New(supervisor.Config{Store: st.state, History: d, Logger: quiet, Boot: "demo"})
+	d.sup.Add(d, supervisor.DefaultPolicy())
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer cancel()
+	running.Go(func() { d.sup.Run(ctx) })
+	return d.play(ctx)
+}
+
+func (d *demo) play(ctx context.Context) error {
+	d.say("The real supervisor and stores, over a simulated NIC that forgets its settings in a reset.")
+	d.say("\n1. The host adds an address and a route; an operator pins the MTU, a filter and a link mode.")
+	d.Configure("address/192.0.2.7/24", "on")
+	d.Configure("route/0.0.0.0/0 via 192.0.2.1", "on")
+	if err := d.sup.Set(ctx, demoNIC, map[string]string{"mtu": "9000", "multicast": "01:00:5e:00:00:fb", "advertise": "1000baseT/Full"}); err != nil {
+		return err
+	}
+	before, err := d.Settings(ctx, nic.ScopeAll)
+	if err != nil {
+		return err
+	}
+
+	d.say("\n2. The PCIe link retrains narrower, then recovers. That is no reason for a reset.")
+	d.Narrow(true)
+	err = d.await(ctx, supervisor.Degraded)
+	d.Narrow(false)
+	if err := errors.Join(err, d.await(ctx, supervisor.OK)); err != nil {
+		return err
+	}
+
+	d.say("\n3. The transmit engine hangs with the carrier up, and link down and up will not cure it.")
+	d.Break(sim.TransmitStall, nic.RungRebind)
+	if err := d.await(ctx, supervisor.Lost); err != nil {
+		return err
+	}
+	d.say(fmt.Sprint("   set mtu=1500: ", d.sup.Set(ctx, demoNIC, map[string]string{"mtu": "1500"})))
+	if err := d.await(ctx, supervisor.OK); err != nil {
+		return err
+	}
+
+	after, err := d.Settings(ctx, nic.ScopeAll)
+	if missing := before.Settings.Missing(after.Settings); err != nil || len(missing) > 0 {
+		return errors.Join(err, fmt.Errorf("these settings did not come back: %v", missing))
+	}
+	status, err := d.sup.Status(demoNIC)
+	if err != nil {
+		return err
+	}
+	d.say(fmt.Sprintf("\nAll %d settings read back as they were. Drop-mode accepted and dropped %d frames.", len(after.Settings), status[0].Dropped))
+	d.say("On a real host: sudo nicwarden run eth0")
+	return nil
+}
+
+func (d *demo) await(ctx context.Context, want supervisor.Service) error {
+	for ; ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+		if status, err := d.sup.Status(demoNIC); err != nil || status[0].Service == want {
+			return err
+		}
+	}
+	return fmt.Errorf("the demo ended while waiting for service to be %s: %w", want, ctx.Err())
+}
+
+func (d *demo) say(text string) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.app.json {
+		fmt.Fprintln(d.app.stdout, text)
+	}
+}
+
+func (d *demo) Post(e ereports.Ereport) {
+	d.history.Post(e)
+	d.say(fmt.Sprintf("   %-32s %s", e.Class, e.Detail))
+	if d.app.json {
+		_ = printJSON(d.app.stdout, e) // Only the supervisor's goroutine prints these.
+	}
+}
+
+func (d *demo) Reset(ctx context.Context, o nic.Offer) error {
+	d.say("   reset by " + string(o.Rung))
+	return d.NIC.Reset(ctx, o)
+}
+
+func (d *demo) Apply(ctx context.Context, want nic.Settings) error {
+	if have, err := d.Settings(ctx, nic.ScopeAll); err == nil {
+		var changes []string
+		for _, key := range want.Missing(have.Settings) {
+			changes = append(changes, strings.TrimSuffix(key+"="+want[key].Value, "=on"))
+		}
+		verb := "set"
+		if _, whole := want[nic.KeyName]; whole {
+			verb = "replay"
+		}
+		d.say("   " + verb + " " + strings.Join(changes, ", "))
+	}
+	return d.NIC.Apply(ctx, want)
+}

@@ -1,0 +1,133 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"iter"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"unicode"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+const timeLayout = "2006-01-02 15:04:05.000"
+
+// printable spells out whatever a terminal would act on.
+func printable(text string) string {
+	var b strings.Builder
+	for _, r := range text {
+		if unicode.IsPrint(r) {
+			b.WriteRune(r)
+		} else {
+			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		}
+	}
+	return b.String()
+}
+
+func printJSON[T any](w io.Writer, item T) error { return json.NewEncoder(w).Encode(item) }
+
+// show prints items as JSON, or else hands all of them to table.
+func show[T any](a *app, items iter.Seq2[T, error], table func(row func(...string), all []T)) error {
+	var all []T
+	for item, err := range items {
+		if err == nil && a.json {
+			err = printJSON(a.stdout, item)
+		}
+		if err != nil {
+			return err
+		}
+		all = append(all, item)
+	}
+	if a.json {
+		return nil
+	}
+	w := tabwriter.NewWriter(a.stdout, 0, 0, 2, ' ', 0)
+	table(func(cells ...string) {
+		for i, cell := range cells {
+			cells[i] = printable(cmp.Or(cell, "-"))
+		}
+		fmt.Fprintln(w, strings.Join(cells, "\t"))
+	}, all)
+	return w.Flush()
+}
+
+func statusTable(row func(...string), all []supervisor.Status) {
+	for i, s := range all {
+		if i > 0 {
+			row()
+		}
+		service, mode := string(s.Service), "armed"
+		if s.Reason != "" {
+			service += ": " + s.Reason
+		}
+		if s.Observe {
+			mode = "observing"
+		} else if s.DropMode {
+			mode += ", in drop-mode"
+		}
+		row(s.NIC, strings.Join(strings.Fields(s.Driver+" "+s.Address+" "+s.MAC+" "+s.Model), " "))
+		row("  service", service)
+		row("  link", s.Link)
+		row("  mode", mode)
+		row("  checks", strings.Join(s.Checks, " "))
+		row("  rungs", strings.Trim(fmt.Sprint(s.Rungs), "[]"))
+		for _, rung := range slices.DeleteFunc(nic.Ladder(), func(r nic.Rung) bool { return s.RungNotes[r] == "" }) {
+			row("    "+string(rung), s.RungNotes[rung])
+		}
+		for _, what := range s.Unreplayable {
+			row("  cannot replay", what)
+		}
+		row("  resets", fmt.Sprintf("%d, with %d frames dropped", s.Resets, s.Dropped))
+		if f := s.LastFault; f != nil {
+			row("  last fault", fmt.Sprintf("%s %s: %s", f.Time.Local().Format(timeLayout), f.Class, f.Detail))
+		} else {
+			row("  last fault", "none")
+		}
+	}
+}
+
+func settingsTable(row func(...string), all []supervisor.Setting) {
+	row("KEY", "VALUE", "SOURCE", "DEFAULT", "POSSIBLE")
+	const widest = 40 // One long list should not push every row off the screen.
+	var notes [][]string
+	for _, s := range all {
+		if s.Pinned != "" && s.Pinned != s.Value {
+			s.Source += " (" + s.Pinned + ")"
+		}
+		for _, cell := range []*string{&s.Value, &s.Default} {
+			if len(*cell) > widest {
+				notes = append(notes, []string{fmt.Sprintf("[%d] %s", len(notes)+1, *cell)})
+				*cell = fmt.Sprintf("[%d]", len(notes))
+			}
+		}
+		row(s.Key, s.Value, s.Source, s.Default, s.Possible)
+	}
+	for _, note := range notes {
+		row(note...)
+	}
+}
+
+// ereportLine has fixed columns, so that a long history streams.
+func ereportLine(time, nic, class, ena, detail string) string {
+	return printable(fmt.Sprintf("%-23s  %-10s  %-34s  %-18s  %s", time, cmp.Or(nic, "-"), class, ena, detail))
+}
+
+func printEreport(w io.Writer, e ereports.Ereport, verbose bool) error {
+	text := ereportLine(e.Time.Local().Format(timeLayout), e.NIC, string(e.Class), e.ENA.String(), e.Detail) + "\n"
+	if verbose {
+		for _, key := range slices.Sorted(maps.Keys(e.Evidence)) {
+			text += printable("    "+key+": "+e.Evidence[key]) + "\n"
+		}
+	}
+	_, err := io.WriteString(w, text)
+	return err
+}

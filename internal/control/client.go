@@ -1,0 +1,108 @@
+package control
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"net"
+	"net/http"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrNoDaemon is returned when nothing listens on the socket.
+var ErrNoDaemon = errors.New("no daemon is listening")
+
+// An InvalidError is the daemon's refusal of a key, value or rung.
+type InvalidError string
+
+func (e InvalidError) Error() string { return string(e) }
+
+// A Client talks to a daemon.
+type Client struct {
+	Socket string
+	// Warn gets what the daemon says about its own health.
+	Warn func(string)
+}
+
+// patience is how long a daemon may take to begin a reply. Reading never waits
+// for a device; a change may climb the whole ladder.
+func patience(command string) time.Duration {
+	if command == Set || command == Unset || command == Reset {
+		return 15 * time.Minute
+	}
+	return 10 * time.Second
+}
+
+func (c Client) post(ctx context.Context, command string, req Request) (*http.Response, error) {
+	if err := checkPath(c.Socket); err != nil {
+		return nil, err
+	}
+	body, err := json.Marshal(req)
+	if err != nil {
+		return nil, err
+	}
+	if len(body) > maxRequest {
+		return nil, InvalidError(fmt.Sprintf("the request is longer than %d bytes; split it", maxRequest))
+	}
+	r, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://nicwarden"+route(command), bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	resp, err := (&http.Transport{
+		DisableKeepAlives: true, ResponseHeaderTimeout: patience(command),
+		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", c.Socket)
+		},
+	}).RoundTrip(r)
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
+		return nil, fmt.Errorf("%w on %s; start one with 'nicwarden run NIC', or name its socket with --socket", ErrNoDaemon, c.Socket)
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("no permission to use %s; run the command with sudo", c.Socket)
+	case err != nil:
+		return nil, fmt.Errorf("the daemon on %s did not answer (%w); see whether it is running", c.Socket, err)
+	}
+	return resp, nil
+}
+
+// Call sends a command, and yields the items of its reply, then any error.
+func Call[T any](ctx context.Context, c Client, command string, req Request) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		var zero T
+		resp, err := c.post(ctx, command, req)
+		if err != nil {
+			yield(zero, err)
+			return
+		}
+		defer resp.Body.Close() //nolint:errcheck // Only read.
+		if resp.StatusCode != http.StatusOK {
+			yield(zero, fmt.Errorf("the daemon on %s does not know %q; restart it if nicwarden was upgraded", c.Socket, command))
+			return
+		}
+		for dec := json.NewDecoder(resp.Body); ; {
+			var l line[T]
+			switch err := dec.Decode(&l); {
+			case err != nil:
+				yield(zero, fmt.Errorf("the daemon's reply was cut short: %w", err))
+			case l.Item != nil:
+				if yield(*l.Item, nil) {
+					continue
+				}
+			case l.Warning != "":
+				c.Warn(l.Warning)
+				continue
+			case l.Invalid:
+				yield(zero, InvalidError(l.Error))
+			case l.Error != "":
+				yield(zero, errors.New(l.Error))
+			}
+			return
+		}
+	}
+}

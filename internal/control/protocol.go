@@ -1,0 +1,40 @@
+// Package control carries the command line's requests to the daemon, as HTTP
+// over a Unix socket. Replies are lines of JSON.
+package control
+
+import (
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// maxRequest bounds a request's body, in bytes.
+const maxRequest = 64 << 10
+
+// A Request holds the arguments of any command.
+type Request struct {
+	NIC    string            `json:"nic,omitempty"`
+	Values map[string]string `json:"values,omitempty"`
+	Keys   []string          `json:"keys,omitempty"`
+	Rung   nic.Rung          `json:"rung,omitempty"`
+}
+
+// A line of a reply holds an item or a warning. The last one has End set, so
+// that a reply which was cut short is not taken for a short one.
+type line[T any] struct {
+	Item    *T     `json:"item,omitempty"`
+	Warning string `json:"warning,omitempty"`
+	End     bool   `json:"end,omitempty"`
+	Error   string `json:"error,omitempty"`
+	Invalid bool   `json:"invalid,omitempty"` // the error is in the request
+}
+
+// The commands, which are also the last element of their routes.
+const (
+	Status   = "status"
+	Get      = "get"
+	Set      = "set"
+	Unset    = "unset"
+	Reset    = "reset"
+	Ereports = "ereports"
+)
+
+func route(command string) string { return "/v1/" + command }

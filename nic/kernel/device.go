@@ -1,0 +1,171 @@
+package kernel
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/gate"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/probe"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/settings"
+)
+
+// An anchor is the way back to a device that has no interface, and what only
+// a healthy one could show. It is stored, so fields may only be added.
+type anchor struct {
+	Device   string          `json:"device"` // its folder in sysfs; empty for a virtual interface
+	Driver   string          `json:"driver"` // likewise
+	DevPort  string          `json:"dev_port"`
+	PCI      bool            `json:"pci"`
+	Port     pcibus.Port     `json:"port"`
+	Baseline pcibus.Baseline `json:"baseline"`
+	Bond     string          `json:"bond"`
+	Offers   []nic.Offer     `json:"offers"`
+}
+
+func (a anchor) function() pcibus.Function { return pcibus.Function(a.Device) }
+
+// A device implements nic.Device.
+type device struct {
+	host     *Host
+	readOnly bool
+	gate     *gate.Gate // nil if it could not be loaded, and then gateErr says why
+	gateErr  error
+	prober   probe.Prober
+	keeper   settings.Keeper
+	querier  querier
+	search   search
+
+	bound    atomic.Pointer[binding] // nil while there is no interface
+	lockWait atomic.Pointer[lockWait]
+	changes  atomic.Uint64 // of ethtool settings
+	dropping atomic.Bool
+	refused  atomic.Bool // the driver has no reset of its own
+
+	mu     sync.Mutex
+	id     nic.Identity // guarded by mu
+	anchor anchor       // guarded by mu
+	model  string       // guarded by mu
+	epoch  uint64       // guarded by mu
+	plugs  uint64       // guarded by mu
+	inode  uint64       // guarded by mu; of the bus device, when last bound
+}
+
+// Open returns the device with the given identity, which comes from Interfaces,
+// or from the Info of an earlier process in this boot. In that case the device
+// need not have an interface. With readOnly set, watching it changes nothing.
+func (h *Host) Open(ctx context.Context, id nic.Identity, readOnly bool) (nic.Device, error) {
+	d := &device{host: h, readOnly: readOnly, id: id}
+	d.keeper.Foreign, d.id.Anchor = &h.foreign, nil
+	if id.Anchor != nil {
+		if err := json.Unmarshal(id.Anchor, &d.anchor); err != nil {
+			return nil, fmt.Errorf("the stored place of %s is unreadable: %w", id.Name, err)
+		}
+	}
+	if err := d.locate(ctx); err != nil && id.Anchor == nil {
+		return nil, fmt.Errorf("%s: %w", id.Name, err)
+	}
+	if d.gateErr = errors.New("the device is only observed"); !readOnly {
+		d.gate, d.gateErr = gate.New()
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.devices = append(h.devices, d)
+	return d, nil
+}
+
+func (d *device) where() (nic.Identity, anchor) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.id, d.anchor
+}
+
+func (d *device) update(change func(*anchor)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	change(&d.anchor)
+}
+
+func (d *device) Info() nic.Info {
+	d.mu.Lock()
+	info, a := nic.Info{Identity: d.id, Model: d.model}, d.anchor
+	d.mu.Unlock()
+	info.Anchor, _ = json.Marshal(a) // A plain struct cannot fail.
+	if a.Driver != "" {
+		info.Driver = filepath.Base(a.Driver)
+	}
+	if b := d.bound.Load(); b != nil {
+		info.Driver, info.Checks = b.driver, b.checks(d.readOnly)
+	}
+	info.Rungs = slices.DeleteFunc(slices.Clone(a.Offers), func(o nic.Offer) bool { return o.Rung == nic.RungDriver && d.refused.Load() })
+	if info.Team = a.Bond; a.Bond != "" {
+		info.TeamWorks = len(workingMembers(a.Bond, info.Name)) > 0
+	}
+	return info
+}
+
+// dial returns the current interface, and a connection to work on it with.
+func (d *device) dial(ctx context.Context) (*binding, *nl.Conn, error) {
+	b := d.current()
+	if b == nil {
+		return nil, nil, nic.ErrAbsent
+	}
+	c, err := nl.Dial(ctx)
+	return b, c, err
+}
+
+func (d *device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, error) {
+	b, c, err := d.dial(ctx)
+	if err != nil {
+		return nic.Snapshot{}, err
+	}
+	defer c.Close()
+	if !d.dropping.Load() {
+		d.update(func(a *anchor) { a.Bond = bondOf(d.id.Name) })
+		if scope == nic.ScopeAll {
+			d.host.foreign.Scan(ctx)
+			d.survey(c)
+		}
+	}
+	snap, err := d.keeper.Read(c, b.index, scope)
+	if errors.Is(err, unix.ENODEV) && d.current() != b {
+		err = nic.ErrAbsent
+	}
+	return snap, err
+}
+
+func (d *device) Apply(ctx context.Context, want nic.Settings) error {
+	b, c, err := d.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	defer d.current() // For the new name.
+	// A bond would send traffic to a member that has yet to prove itself.
+	rejoin := !d.dropping.Load() || !d.Info().TeamWorks
+	return d.keeper.Apply(c, b.index, want, rejoin)
+}
+
+func (d *device) Close() error {
+	d.host.mu.Lock()
+	d.host.devices = slices.DeleteFunc(d.host.devices, func(o *device) bool { return o == d })
+	d.host.mu.Unlock()
+	if d.gate != nil {
+		d.gate.Close()
+	}
+	d.prober.Close()
+	if b := d.bound.Swap(nil); b != nil {
+		b.close()
+	}
+	return nil
+}

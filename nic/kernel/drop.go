@@ -1,0 +1,71 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+func (d *device) Drop(ctx context.Context) error {
+	d.dropping.Store(true)
+	b, c, err := d.dial(ctx)
+	if errors.Is(err, nic.ErrAbsent) {
+		return nil // Nothing can be sent.
+	} else if err != nil {
+		return err
+	}
+	defer c.Close()
+	err = d.leaveBond(c, b)
+	if d.gate == nil {
+		return errors.Join(err, d.gateErr)
+	}
+	return errors.Join(err, d.gate.Shut(ctx, b.index))
+}
+
+func (d *device) Pass(context.Context) error {
+	d.dropping.Store(false)
+	if d.gate == nil {
+		return nil
+	}
+	return d.gate.Open()
+}
+
+// leaveBond makes a bond fail over now. Left alone it would not, since a hung
+// member keeps its carrier.
+func (d *device) leaveBond(c *nl.Conn, b *binding) error {
+	id, _ := d.where()
+	bond := bondOf(id.Name)
+	// Leaving changes the receive filter, which can hang the host on a device
+	// that does not answer. The reset that such a device gets removes it at once.
+	if bond == "" || len(workingMembers(bond, id.Name)) == 0 || d.faults(b)&^nic.BusNoInterrupt != 0 {
+		return nil
+	}
+	if err := c.SetLink(b.index, nl.U32(unix.IFLA_MASTER, 0)); err != nil {
+		return fmt.Errorf("leaving %s: %w", bond, err)
+	}
+	return nil
+}
+
+func bondOf(name string) string {
+	if dir := sysfs.Net + "/" + name; sysfs.Exists(dir + "/bonding_slave") {
+		return sysfs.LinkName(dir + "/master")
+	}
+	return ""
+}
+
+// workingMembers returns the other members of a bond that it holds to be up.
+func workingMembers(bond, except string) []string {
+	var working []string
+	for _, name := range sysfs.List(sysfs.Net+"/"+bond, "lower_") {
+		if name != except && sysfs.Text(sysfs.Net+"/"+name+"/bonding_slave/mii_status") == "up" {
+			working = append(working, name)
+		}
+	}
+	return working
+}

@@ -1,0 +1,193 @@
+// Package kernel is the back end for NICs under Linux's own drivers. It knows
+// no driver: it finds out through netlink, ethtool and sysfs what each offers.
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mdlayher/genetlink"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/settings"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+// A Host is the network namespace that this process runs in. It follows the
+// kernel's events for all its devices, and is safe for concurrent use.
+type Host struct {
+	foreign   settings.Namespaces
+	changes   atomic.Uint64 // of any host setting
+	links     atomic.Uint64 // of any interface
+	listeners []*netlink.Conn
+	listening sync.WaitGroup
+	closing   atomic.Bool
+
+	mu      sync.Mutex
+	devices []*device // guarded by mu
+}
+
+// NewHost starts to follow the kernel's events.
+func NewHost() (*Host, error) {
+	h := new(Host)
+	if err := h.listen(unix.NETLINK_ROUTE, h.routeEvent, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC,
+		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
+		unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF); err != nil {
+		return nil, fmt.Errorf("listening to rtnetlink: %w", err)
+	}
+	group, err := ethtoolMonitor()
+	if err == nil {
+		err = h.listen(unix.NETLINK_GENERIC, h.ethtoolEvent, group)
+	}
+	if err != nil {
+		h.Close()
+		return nil, fmt.Errorf("the kernel must have ethtool netlink (CONFIG_ETHTOOL_NETLINK): %w", err)
+	}
+	return h, nil
+}
+
+func ethtoolMonitor() (uint32, error) {
+	c, err := genetlink.Dial(nil)
+	if err != nil {
+		return 0, err
+	}
+	defer c.Close() //nolint:errcheck // Only read.
+	family, err := c.GetFamily("ethtool")
+	if err != nil {
+		return 0, err
+	}
+	for _, g := range family.Groups {
+		if g.Name == "monitor" {
+			return g.ID, nil
+		}
+	}
+	return 0, errors.ErrUnsupported
+}
+
+func (h *Host) listen(protocol int, event func(netlink.Message), groups ...uint32) error {
+	c, err := netlink.Dial(protocol, nil)
+	if err != nil {
+		return err
+	}
+	for _, g := range groups {
+		if err := c.JoinGroup(g); err != nil {
+			return errors.Join(err, c.Close())
+		}
+	}
+	h.listeners = append(h.listeners, c)
+	h.listening.Go(func() {
+		for !h.closing.Load() {
+			for m, err := range c.ReceiveIter() {
+				if err != nil {
+					h.overflow()
+					break
+				}
+				event(m)
+			}
+		}
+	})
+	return nil
+}
+
+// Events only say that the real state is worth reading again.
+func (h *Host) routeEvent(m netlink.Message) {
+	if len(m.Data) < 8 {
+		return
+	}
+	switch header := (nl.Message{Header: m.Data}); uint16(m.Header.Type) {
+	case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH, unix.RTM_GETNEIGH:
+		if len(m.Data) < unix.SizeofNdMsg || header.NeighbourState()&unix.NUD_PERMANENT == 0 {
+			return // The cache's own comings and goings.
+		}
+	case unix.RTM_DELADDR:
+		for _, d := range h.all() {
+			if !d.dropping.Load() { // Else it is the reset's doing.
+				d.prober.AddressGone(header.Index())
+			}
+		}
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+		h.links.Add(1)
+	}
+	h.changes.Add(1)
+}
+
+func (h *Host) ethtoolEvent(m netlink.Message) {
+	const genericHeader, ethtoolHeader = 4, 1
+	index := nl.Parse(m.Data[min(genericHeader, len(m.Data)):]).Nested(ethtoolHeader).Uint(unix.ETHTOOL_A_HEADER_DEV_INDEX)
+	for _, d := range h.all() {
+		if b := d.bound.Load(); b != nil && uint64(b.index) == index {
+			d.changes.Add(1)
+		}
+	}
+}
+
+// overflow assumes that anything may have happened.
+func (h *Host) overflow() {
+	h.changes.Add(1)
+	h.links.Add(1)
+	for _, d := range h.all() {
+		d.changes.Add(1)
+	}
+}
+
+func (h *Host) all() []*device {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Clone(h.devices)
+}
+
+// Close stops following events. Close the devices first.
+func (h *Host) Close() {
+	h.closing.Store(true)
+	for _, c := range h.listeners {
+		_ = c.Close()
+	}
+	h.listening.Wait()
+}
+
+// An Interface is one of the host's Ethernet interfaces.
+type Interface struct {
+	nic.Identity
+	// Physical says that a device on a bus is behind it.
+	Physical bool
+	// Stacked says that it is made of others, as a bond, bridge or VLAN is.
+	Stacked bool
+}
+
+// Interfaces lists the host's Ethernet interfaces. It can wait for the RTNL lock.
+func (h *Host) Interfaces(ctx context.Context) ([]Interface, error) {
+	c, err := nl.Dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer c.Close()
+	var all []Interface
+	for _, name := range sysfs.List(sysfs.Net, "") {
+		if !ethernet(name) {
+			continue
+		}
+		link, err := c.LinkNamed(name)
+		if errors.Is(err, unix.ENODEV) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		bus := busDevice(name)
+		all = append(all, Interface{Identity: identify(link, bus), Physical: bus != "",
+			Stacked: bus == "" && len(sysfs.List(sysfs.Net+"/"+name, "lower_")) > 0})
+	}
+	return all, nil
+}
+
+// ethernet leaves out wireless interfaces, whose links a supplicant owns.
+func ethernet(name string) bool {
+	dir := sysfs.Net + "/" + name
+	return sysfs.Number(dir+"/type") == unix.ARPHRD_ETHER && !sysfs.Exists(dir+"/phy80211")
+}

@@ -1,0 +1,159 @@
+// Package gate drops an interface's egress with a small BPF program, and tells
+// the sender that the frame was accepted.
+//
+// The program drops only while a lease runs, which this process renews. So a
+// daemon that is killed or stopped cannot leave a NIC dropping, and opening the
+// gate needs no lock. A blackhole qdisc was rejected: it replaces the host's
+// own, and stays after a crash.
+package gate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// Name is the name of the program and of its filter.
+	Name  = "nicwarden"
+	lease = time.Second
+)
+
+// A Gate serves one NIC, through all the interfaces that resets make for it.
+type Gate struct {
+	until, count *ebpf.Map
+	program      *ebpf.Program
+	attach       func(ctx context.Context, index uint32, p *ebpf.Program) (detach func(), err error)
+	detaching    sync.WaitGroup
+
+	mu     sync.Mutex
+	index  uint32      // guarded by mu; where the program is attached
+	detach func()      // guarded by mu
+	renew  *time.Timer // guarded by mu; nil while open
+}
+
+// New loads the program, and attaches it nowhere.
+func New() (*Gate, error) {
+	g := &Gate{attach: attach}
+	var err error
+	for _, m := range []**ebpf.Map{&g.until, &g.count} {
+		if *m, err = ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1}); err != nil {
+			g.Close()
+			return nil, fmt.Errorf("loading the BPF program: %w", err)
+		}
+	}
+	g.program, err = ebpf.NewProgram(&ebpf.ProgramSpec{Name: Name, Type: ebpf.SchedCLS, Instructions: asm.Instructions{
+		asm.FnKtimeGetNs.Call(),
+		asm.LoadMapValue(asm.R1, g.until.FD(), 0),
+		asm.LoadMem(asm.R1, asm.R1, 0, asm.DWord),
+		asm.JGE.Reg(asm.R0, asm.R1, "pass"),
+		asm.LoadMapValue(asm.R1, g.count.FD(), 0),
+		asm.Mov.Imm(asm.R2, 1),
+		asm.StoreXAdd(asm.R1, asm.R2, asm.DWord),
+		// A redirect to nowhere frees the frame and reports success. The plain
+		// verdict to drop would fail the sender with ENOBUFS.
+		asm.Mov.Imm(asm.R1, 0),
+		asm.Mov.Imm(asm.R2, 0),
+		asm.FnRedirect.Call(),
+		asm.Return(),
+		asm.Mov.Imm(asm.R0, -1).WithSymbol("pass"), // on to the next program
+		asm.Return(),
+	}})
+	if err != nil {
+		g.Close()
+		return nil, fmt.Errorf("loading the BPF program: %w", err)
+	}
+	return g, nil
+}
+
+// Shut starts dropping on the given interface.
+func (g *Gate) Shut(ctx context.Context, index uint32) error {
+	g.mu.Lock()
+	attached := g.index == index
+	g.mu.Unlock()
+	var detach func()
+	if !attached {
+		var err error
+		if detach, err = g.attach(ctx, index, g.program); err != nil {
+			return err
+		}
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if err := ctx.Err(); err != nil { // The caller gave up, and may have opened the gate since.
+		g.release(detach)
+		return err
+	}
+	if !attached {
+		g.release(g.detach)
+		g.index, g.detach = index, detach
+	}
+	if g.renew == nil {
+		g.renew = time.AfterFunc(lease/4, g.keepShut)
+	}
+	return g.extend()
+}
+
+func (g *Gate) keepShut() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.renew != nil {
+		_ = g.extend() // If it fails the lease runs out, which is the safe side.
+		g.renew.Reset(lease / 4)
+	}
+}
+
+func (g *Gate) extend() error {
+	var now unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
+		return err
+	}
+	return g.until.Put(uint32(0), uint64(now.Nano()+lease.Nanoseconds()))
+}
+
+// release detaches in the background, since that waits for the RTNL lock.
+func (g *Gate) release(detach func()) {
+	if detach != nil {
+		g.detaching.Go(detach)
+	}
+}
+
+// Open stops dropping at once.
+func (g *Gate) Open() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.renew == nil {
+		return nil
+	}
+	g.renew.Stop()
+	g.release(g.detach)
+	g.index, g.detach, g.renew = 0, nil, nil
+	return g.until.Put(uint32(0), uint64(0))
+}
+
+// Dropped returns how many frames the gate has dropped.
+func (g *Gate) Dropped() (n uint64, err error) {
+	err = g.count.Lookup(uint32(0), &n)
+	return n, err
+}
+
+// Close opens the gate and unloads the program.
+func (g *Gate) Close() {
+	_ = g.Open()
+	done := make(chan struct{})
+	go func() {
+		g.detaching.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(lease):
+	}
+	_ = errors.Join(g.program.Close(), g.until.Close(), g.count.Close())
+}

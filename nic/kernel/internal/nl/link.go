@@ -1,0 +1,65 @@
+package nl
+
+import (
+	"net"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// A Link is a network interface as RTM_GETLINK showed it.
+type Link struct {
+	Message
+	Name  string
+	Flags uint32
+}
+
+// LinkMessage returns a message about the interface with the given index.
+func LinkMessage(index uint32, attrs ...netlink.Attribute) Message {
+	return Message{Header(unix.SizeofIfInfomsg, unix.AF_UNSPEC, index), attrs}
+}
+
+// Link looks an interface up by index. Like LinkNamed, it waits for the RTNL lock.
+func (c *Conn) Link(index uint32) (Link, error) { return c.link(LinkMessage(index)) }
+
+// LinkNamed looks an interface up by name.
+func (c *Conn) LinkNamed(name string) (Link, error) {
+	return c.link(LinkMessage(0, Text(unix.IFLA_IFNAME, name)))
+}
+
+func (c *Conn) link(request Message) (Link, error) {
+	m, err := c.Get(unix.RTM_GETLINK, request)
+	return Link{Message: m, Name: m.Attrs.Text(unix.IFLA_IFNAME), Flags: Word(m.Header, 2)}, err
+}
+
+// SetLink changes attributes of an interface.
+func (c *Conn) SetLink(index uint32, attrs ...netlink.Attribute) error {
+	return c.Do(unix.RTM_NEWLINK, 0, LinkMessage(index, attrs...))
+}
+
+// SetFlag changes one of the IFF_ flags of an interface.
+func (c *Conn) SetFlag(index, flag uint32, on bool) error {
+	m := LinkMessage(index)
+	if Native.PutUint32(m.Header[12:], flag); on {
+		Native.PutUint32(m.Header[8:], flag)
+	}
+	return c.Do(unix.RTM_NEWLINK, 0, m)
+}
+
+// MAC returns the current hardware address.
+func (l Link) MAC() net.HardwareAddr { return l.Attrs.Bytes(unix.IFLA_ADDRESS) }
+
+// Master returns the index of the bond or bridge that the link is in, or 0.
+func (l Link) Master() uint32 { return uint32(l.Attrs.Uint(unix.IFLA_MASTER)) }
+
+// Kind returns the type of a virtual link, such as "vlan", and its own settings.
+func (l Link) Kind() (string, Attrs) {
+	info := l.Attrs.Nested(unix.IFLA_LINKINFO)
+	return info.Text(unix.IFLA_INFO_KIND), info.Nested(unix.IFLA_INFO_DATA)
+}
+
+// Port returns the type of the link's master, and the link's settings in it.
+func (l Link) Port() (string, Attrs) {
+	info := l.Attrs.Nested(unix.IFLA_LINKINFO)
+	return info.Text(unix.IFLA_INFO_SLAVE_KIND), info.Nested(unix.IFLA_INFO_SLAVE_DATA)
+}

@@ -1,0 +1,123 @@
+package pcibus
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+// Enable turns decoding and bus mastering back on, so that the driver can stop
+// the device in good order. It leaves a function without addresses alone: that
+// one would decode address 0.
+func (f Function) Enable(base Baseline) error {
+	command, ok := f.read(regCommand, 16)
+	want := command | base.Command | commandMaster | commandMemory
+	if !ok || command == want || f.wiped() {
+		return nil
+	}
+	return f.write(regCommand, 16, want)
+}
+
+// Quiesce stops DMA. Behind a fence the driver could not, and would free
+// memory that the device still writes to.
+func (f Function) Quiesce() error {
+	if command, _ := f.read(regCommand, 16); f.Answers() {
+		return f.write(regCommand, 16, command&^commandMaster)
+	}
+	return nil
+}
+
+// Reset resets the function by whatever method the kernel has for it alone.
+func (f Function) Reset() error { return sysfs.Write(string(f)+"/reset", "1") }
+
+// Remove makes the kernel forget the function.
+func (f Function) Remove() error {
+	if !f.Has("") {
+		return nil
+	}
+	return sysfs.Write(string(f)+"/remove", "1")
+}
+
+// Rescan makes the kernel look at the function's bus, and no other.
+func (f Function) Rescan() error {
+	address := f.Address()
+	bus := address[:max(0, len(address)-len(":00.0"))]
+	return sysfs.Write(filepath.Dir(string(f))+"/pci_bus/"+bus+"/rescan", "1")
+}
+
+// A Port is a bridge, with what is needed to undo a fence at it.
+type Port struct {
+	Function Function `json:"function"`
+	Buses    uint32   `json:"buses"`
+	Power    string   `json:"power"`
+}
+
+// busRange covers the secondary and subordinate bus numbers.
+const busRange = 0x00ffff00
+
+// PortOf describes the bridge above f. It reports false if there is none, or if
+// it is fenced.
+func PortOf(f Function) (Port, bool) {
+	p := Port{Function: f.Port()}
+	if p.Function == "" {
+		return Port{}, false
+	}
+	p.Buses, _ = p.Function.read(regBusNumbers, 32)
+	p.Power = sysfs.Text(p.powerFile())
+	return p, p.Buses&busRange != 0 && p.Buses != 0xffffffff
+}
+
+func (p Port) powerFile() string { return string(p.Function) + "/power/control" }
+
+// Hold keeps the port awake once it is empty. Asleep it would save the fence
+// with its other registers, and put it up again on waking.
+func (p Port) Hold() error {
+	if p.Power != "auto" {
+		return nil
+	}
+	return sysfs.Write(p.powerFile(), "on")
+}
+
+// Fence makes config space below the port read all ones, by leaving it no bus
+// to forward to. Drivers then take their device for unplugged, and stop waiting
+// for it. The Link Disable bit would do as much on hardware, but hypervisors
+// ignore it.
+func (p Port) Fence() error { return p.Function.write(regBusNumbers, 32, p.Buses&^busRange) }
+
+// ResetBus resets everything below the port, which must have been removed.
+func (p Port) ResetBus() error {
+	// The specification asks for 1 ms of reset, and 100 ms before the first request.
+	const held, settling = 2 * time.Millisecond, 200 * time.Millisecond
+	control, ok := p.Function.read(regBridgeCtl, 16)
+	if !ok {
+		return fmt.Errorf("cannot read port %s", p.Function.Address())
+	}
+	err := p.Function.write(regBridgeCtl, 16, control|bridgeReset)
+	time.Sleep(held)
+	err = errors.Join(err, p.Function.write(regBridgeCtl, 16, control&^bridgeReset))
+	time.Sleep(settling)
+	return err
+}
+
+// Lift undoes Fence, and a ResetBus that was cut short.
+func (p Port) Lift() error {
+	var err error
+	if buses, ok := p.Function.read(regBusNumbers, 32); ok && buses&busRange == 0 {
+		err = p.Function.write(regBusNumbers, 32, p.Buses)
+	}
+	if control, _ := p.Function.read(regBridgeCtl, 16); control&bridgeReset != 0 && control != 0xffff {
+		err = errors.Join(err, p.Function.write(regBridgeCtl, 16, control&^bridgeReset))
+	}
+	return err
+}
+
+// Release undoes Hold.
+func (p Port) Release() error {
+	if p.Power != "auto" || sysfs.Text(p.powerFile()) == p.Power {
+		return nil
+	}
+	return sysfs.Write(p.powerFile(), p.Power)
+}

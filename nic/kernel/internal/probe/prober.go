@@ -1,0 +1,191 @@
+// Package probe sends the test frames that turn a quiet NIC into evidence. They
+// go straight to the driver, past any qdisc and past drop-mode, so neither a
+// shaper's backlog nor a recovery can delay them.
+package probe
+
+import (
+	"errors"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+)
+
+// listenFor is how long after a question an answer counts.
+const listenFor = 3 * time.Second
+
+// A Prober serves one NIC. Its zero value is ready, and safe for concurrent use:
+// it holds its lock only over calls that cannot sleep.
+type Prober struct {
+	mu sync.Mutex // guards all below
+
+	transmit, ask socket
+	arp, nd       socket
+	refused       uint64
+
+	neighbours []*neighbour
+	asked      time.Time
+	replies    uint64
+	surveyed   time.Time
+}
+
+// A socket is opened on first use. Zero is none, since descriptor 0 is taken.
+type socket int
+
+func (s *socket) open(domain, kind, protocol int, setup func(fd int) error) error {
+	if *s != 0 {
+		return nil
+	}
+	fd, err := unix.Socket(domain, kind|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol)
+	if err != nil {
+		return err
+	}
+	*s = socket(fd)
+	if err := setup(fd); err != nil {
+		s.close()
+		return err
+	}
+	return nil
+}
+
+func (s *socket) close() {
+	if fd := int(*s); fd != 0 {
+		go unix.Close(fd) //nolint:errcheck // Closing a packet socket sleeps for a grace period.
+	}
+	*s = 0
+}
+
+func networkOrder(n uint16) uint16 { return nl.Native.Uint16(be.AppendUint16(nil, n)) }
+
+func (s *socket) send(index uint32, frame []byte) error {
+	if err := s.open(unix.AF_PACKET, unix.SOCK_RAW, 0, func(fd int) error {
+		return unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
+	}); err != nil {
+		return err
+	}
+	return unix.Sendto(int(*s), frame, 0, &unix.SockaddrLinklayer{Ifindex: int(index), Protocol: networkOrder(be.Uint16(frame[12:]))})
+}
+
+func full(err error) bool { return errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.EAGAIN) }
+
+// Transmit sends a frame that goes nowhere.
+func (p *Prober) Transmit(index uint32, from net.HardwareAddr) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	err := p.transmit.send(index, idleFrame(from))
+	switch {
+	case full(err):
+		p.refused++
+		return nil
+	case err == nil:
+		p.refused = 0
+	}
+	return err
+}
+
+// Backlog is nic.Sample.ProbeBacklog. The kernel charges a frame to its socket
+// until the driver frees it, which it does when the device has completed it.
+func (p *Prober) Backlog() uint64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.transmit == 0 {
+		return 0
+	}
+	charged, _ := unix.IoctlGetInt(int(p.transmit), unix.SIOCOUTQ)
+	return uint64(charged) + p.refused
+}
+
+// Restart forgets the probes sent before a reset.
+func (p *Prober) Restart() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.transmit.close()
+	p.ask.close()
+	p.refused = 0
+}
+
+// Ask questions the neighbours.
+func (p *Prober) Ask(index uint32) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, n := range p.neighbours {
+		if err := p.listen(n.addr.Is4()); err != nil {
+			return err
+		}
+	}
+	p.collect()
+	p.asked = time.Now()
+	for _, n := range p.neighbours {
+		if err := p.ask.send(index, n.question()); err != nil && !full(err) {
+			return err
+		}
+	}
+	return nil
+}
+
+// listen takes answers from any interface. A tap on the NIC itself would see
+// every frame, and a bond or bridge above it takes them before other sockets do.
+func (p *Prober) listen(v4 bool) error {
+	if v4 {
+		return p.arp.open(unix.AF_PACKET, unix.SOCK_DGRAM, int(networkOrder(unix.ETH_P_ARP)), func(fd int) error {
+			onlyReplies := []unix.SockFilter{
+				{Code: unix.BPF_LD | unix.BPF_H | unix.BPF_ABS, K: 6},
+				{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: 2, Jf: 1},
+				{Code: unix.BPF_RET | unix.BPF_K, K: 28},
+				{Code: unix.BPF_RET | unix.BPF_K},
+			}
+			return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER,
+				&unix.SockFprog{Len: uint16(len(onlyReplies)), Filter: &onlyReplies[0]})
+		})
+	}
+	return p.nd.open(unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ICMPV6, func(fd int) error {
+		var blocked unix.ICMPv6Filter
+		for i := range blocked.Data {
+			blocked.Data[i] = ^uint32(0)
+		}
+		blocked.Data[neighbourAdvertisement/32] &^= 1 << (neighbourAdvertisement % 32)
+		return unix.SetsockoptICMPv6Filter(fd, unix.IPPROTO_ICMPV6, unix.ICMPV6_FILTER, &blocked)
+	})
+}
+
+func (p *Prober) collect() {
+	const most = 512 // per call, whatever floods in
+	var buf [32]byte
+	awaited := time.Since(p.asked) < listenFor
+	for _, s := range []socket{p.arp, p.nd} {
+		for i := 0; s != 0 && i < most; i++ {
+			size, err := unix.Read(int(s), buf[:])
+			if err != nil {
+				break
+			}
+			from := answerer(buf[:size])
+			if i := slices.IndexFunc(p.neighbours, func(n *neighbour) bool { return n.addr == from }); i >= 0 && awaited {
+				p.neighbours[i].answered = true
+				p.replies++
+			}
+		}
+	}
+}
+
+// Heard returns how many neighbours Ask would question, and their answers so far.
+func (p *Prober) Heard() (neighbours int, replies uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if time.Since(p.asked) < listenFor {
+		p.collect()
+	}
+	return len(p.neighbours), p.replies
+}
+
+// Close closes the sockets.
+func (p *Prober) Close() {
+	p.Restart()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.arp.close()
+	p.nd.close()
+}

@@ -1,0 +1,119 @@
+package settings
+
+import (
+	"errors"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+)
+
+const (
+	forever  = math.MaxUint32
+	ifaProto = 11 // linux/if_addr.h
+	// The other flags are the kernel's to give.
+	settableAddressFlags = unix.IFA_F_NODAD | unix.IFA_F_HOMEADDRESS | unix.IFA_F_MANAGETEMPADDR |
+		unix.IFA_F_NOPREFIXROUTE | unix.IFA_F_MCAUTOJOIN
+)
+
+type address struct {
+	Family uint8  `json:"family"`
+	Length uint8  `json:"length"`
+	Scope  uint8  `json:"scope"`
+	Flags  uint32 `json:"flags"`
+	Attrs  []byte `json:"attrs"`
+}
+
+func ip(b []byte) netip.Addr {
+	addr, _ := netip.AddrFromSlice(b)
+	return addr
+}
+
+// Prefix returns the host's own address in an address message.
+func Prefix(m nl.Message) netip.Prefix {
+	local := m.Attrs.Bytes(unix.IFA_LOCAL)
+	if local == nil {
+		local = m.Attrs.Bytes(unix.IFA_ADDRESS)
+	}
+	return netip.PrefixFrom(ip(local), int(m.Header[1]))
+}
+
+func (t *target) addresses() ([]nl.Message, error) {
+	return t.c.Dump(unix.RTM_GETADDR, nl.Message{Header: nl.Header(unix.SizeofIfAddrmsg, unix.AF_UNSPEC, t.Index())},
+		func(h []byte) bool { return h[0] == unix.AF_INET || h[0] == unix.AF_INET6 })
+}
+
+func endOf(seconds uint32) time.Time {
+	if seconds == forever {
+		return time.Time{}
+	}
+	return time.Now().Add(time.Duration(seconds) * time.Second)
+}
+
+func secondsUntil(end time.Time) uint32 {
+	if end.IsZero() {
+		return forever
+	}
+	return uint32(min(max(0, time.Until(end).Round(time.Second)/time.Second), forever-1))
+}
+
+var addressSection = &section{
+	keys: []string{"address/"},
+	read: func(t *target, out *found) error {
+		all, err := t.addresses()
+		for i, m := range all {
+			flags := uint32(m.Attrs.Uint(unix.IFA_FLAGS))
+			if flags&unix.IFA_F_DADFAILED != 0 {
+				continue
+			}
+			attrs := m.Attrs.Only(unix.IFA_LOCAL, unix.IFA_ADDRESS, unix.IFA_BROADCAST, unix.IFA_RT_PRIORITY, ifaProto)
+			if label := m.Attrs.Text(unix.IFA_LABEL); label != "" && label != t.Name {
+				attrs = append(attrs, nl.Text(unix.IFA_LABEL, label))
+			}
+			lifetimes := m.Attrs.Bytes(unix.IFA_CACHEINFO)
+			s := nic.Setting{
+				Value: "on", Order: i, Deprecates: endOf(nl.Word(lifetimes, 0)), Expires: endOf(nl.Word(lifetimes, 1)),
+				Data: encode(address{m.Header[0], m.Header[1], m.Header[3], flags & settableAddressFlags, attrs.Encode()}),
+			}
+			if m.Header[0] == unix.AF_INET6 {
+				s.Order = 2*len(all) - i // IPv6 lists the newest first.
+			}
+			key := "address/" + Prefix(m).String()
+			if peer := ip(m.Attrs.Bytes(unix.IFA_ADDRESS)); peer != Prefix(m).Addr() {
+				key += " peer " + peer.String()
+			}
+			out.Settings[key] = s
+		}
+		return err
+	},
+	apply: func(t *target, c change) error { return c.each(t.addAddress) },
+}
+
+func (t *target) addAddress(_ string, s nic.Setting) error {
+	a, err := decode[address](s)
+	if err != nil {
+		return err
+	}
+	header := nl.Header(unix.SizeofIfAddrmsg, a.Family, t.Index())
+	header[1], header[3] = a.Length, a.Scope
+	valid := secondsUntil(s.Expires)
+	attrs := slices.Clip(append(nl.Parse(a.Attrs), nl.Raw(unix.IFA_CACHEINFO, nl.Words(min(secondsUntil(s.Deprecates), valid), valid, 0, 0))))
+	add := func(flags uint32) error {
+		return t.c.Do(unix.RTM_NEWADDR, netlink.Create|netlink.Replace,
+			nl.Message{Header: header, Attrs: append(attrs, nl.U32(unix.IFA_FLAGS, flags))})
+	}
+	if a.Family == unix.AF_INET6 {
+		// The address was ours a moment ago, and drop-mode would swallow the
+		// duplicate check anyway. So skip that, then take the flag off again.
+		if err := add(a.Flags | unix.IFA_F_NODAD); err != nil && !errors.Is(err, unix.EEXIST) {
+			return err
+		}
+	}
+	return add(a.Flags)
+}

@@ -1,0 +1,139 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+const (
+	keyUnicast   = "unicast"
+	keyMulticast = "multicast"
+	ntfSticky    = 1 << 6 // linux/neighbour.h
+)
+
+// filterSection holds the address filters that someone added by hand, and a
+// bridge port's static entries. Those that the stack adds come back with it.
+var filterSection = &section{
+	keys: []string{keyUnicast, keyMulticast, "fdb/"},
+	read: readFilters,
+	apply: func(t *target, c change) error {
+		return c.each(func(key string, s nic.Setting) error { return t.setFilter(c, key, s) })
+	},
+}
+
+func readFilters(t *target, out *found) error {
+	const static = unix.NUD_PERMANENT | unix.NUD_NOARP
+	entries, err := t.c.Dump(unix.RTM_GETNEIGH, nl.NeighbourMessage(unix.AF_BRIDGE, 0, 0, 0),
+		func(h []byte) bool { return nl.Message{Header: h}.NeighbourState()&static != 0 })
+	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
+		return err
+	}
+	inherited := t.upperMACs()
+	var unicast []string
+	for _, m := range entries {
+		mac := net.HardwareAddr(m.Attrs.Bytes(unix.NDA_LLADDR))
+		bridged := m.Attrs.Has(unix.NDA_MASTER)
+		switch {
+		case len(mac) != 6:
+		case bridged && m.Index() == t.Index() && mac.String() != t.MAC().String():
+			key := "fdb/" + mac.String()
+			if m.Attrs.Has(unix.NDA_VLAN) {
+				key += " vlan " + number(m.Attrs.Uint(unix.NDA_VLAN))
+			}
+			out.Settings[key] = nic.Setting{Value: "on", Data: encode(entry{unix.AF_BRIDGE, m.NeighbourState(),
+				unix.NTF_MASTER | m.NeighbourFlags()&ntfSticky, m.Attrs.Only(unix.NDA_LLADDR, unix.NDA_VLAN).Encode()})}
+			fallthrough
+		case bridged && t.Master() != 0, t.isAbove(m.Index()):
+			inherited = append(inherited, mac.String())
+		case m.Index() == t.Index() && mac[0]&1 == 0:
+			unicast = append(unicast, mac.String())
+		}
+	}
+	unicast = slices.DeleteFunc(unicast, func(mac string) bool { return slices.Contains(inherited, mac) })
+	out.property(keyUnicast, nic.JoinList(unicast), nic.Property{Kind: nic.UnicastList, Default: "none"})
+	multicast, err := staticMulticast(t.Index())
+	out.property(keyMulticast, nic.JoinList(multicast), nic.Property{Kind: nic.MulticastList, Default: "none"})
+	return err
+}
+
+// isAbove reports whether an interface hands its filters down to t.
+func (t *target) isAbove(index uint32) bool {
+	return index != t.Index() && (index == t.Master() || slices.ContainsFunc(t.links, func(u *target) bool {
+		return u.Index() == index && uint32(u.Attrs.Uint(unix.IFLA_LINK)) == t.Index()
+	}))
+}
+
+// upperMACs returns the addresses of all that is stacked on t, at any height.
+func (t *target) upperMACs() []string {
+	var macs []string
+	for dirs := []string{t.dir()}; len(dirs) > 0; dirs = dirs[1:] {
+		for _, name := range sysfs.List(dirs[0], "upper_") {
+			dirs = append(dirs, sysfs.Net+"/"+name)
+			macs = append(macs, sysfs.Text(sysfs.Net+"/"+name+"/address"))
+		}
+	}
+	for _, u := range t.foreign.uppers(t.Index()) {
+		macs = append(macs, u.mac)
+	}
+	return macs
+}
+
+// staticMulticast reads /proc, since netlink does not tell a static address
+// from one that a socket has joined.
+func staticMulticast(index uint32) ([]string, error) {
+	table, err := os.ReadFile("/proc/self/net/dev_mcast")
+	var macs []string
+	for line := range strings.Lines(string(table)) {
+		var (
+			link, users, static uint32
+			name                string
+			mac                 []byte
+		)
+		if _, err := fmt.Sscanf(line, "%d %s %d %d %x", &link, &name, &users, &static, &mac); err == nil && link == index && static != 0 {
+			macs = append(macs, net.HardwareAddr(mac).String())
+		}
+	}
+	return macs, err
+}
+
+func (t *target) setFilter(c change, key string, s nic.Setting) error {
+	if strings.HasPrefix(key, "fdb/") {
+		return t.addEntry(key, s)
+	}
+	want, have := nic.SplitList(s.Value), nic.SplitList(c.have.Settings[key].Value)
+	var errs []error
+	for _, text := range slices.Concat(want, have) {
+		add := slices.Contains(want, text)
+		if add == slices.Contains(have, text) {
+			continue
+		}
+		mac, err := net.ParseMAC(text)
+		switch {
+		case err != nil:
+		case key == keyMulticast:
+			err = setMulticast(t.Name, mac, add)
+		default:
+			m := nl.NeighbourMessage(unix.AF_BRIDGE, t.Index(), unix.NUD_PERMANENT, unix.NTF_SELF, nl.Raw(unix.NDA_LLADDR, mac))
+			if add {
+				err = t.c.Do(unix.RTM_NEWNEIGH, netlink.Create|netlink.Excl, m)
+			} else {
+				err = t.c.Do(unix.RTM_DELNEIGH, 0, m)
+			}
+		}
+		if !errors.Is(err, unix.EEXIST) {
+			errs = append(errs, wrap(text, err))
+		}
+	}
+	return errors.Join(errs...)
+}

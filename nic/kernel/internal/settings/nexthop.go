@@ -1,0 +1,89 @@
+package settings
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+)
+
+// Of struct nhmsg and struct nexthop_grp.
+const (
+	sizeofNhmsg      = 8
+	nhProtocol       = 2
+	sizeofGroupEntry = 8
+)
+
+type nexthop struct {
+	Header []byte `json:"header"`
+	Link   string `json:"link"`
+	Attrs  []byte `json:"attrs"`
+}
+
+// nexthops returns the nexthop objects on the stack, then the groups with one of them.
+func (t *target) nexthops() ([]nl.Message, error) {
+	all, err := t.c.Dump(unix.RTM_GETNEXTHOP, nl.Message{Header: make([]byte, sizeofNhmsg)},
+		func(h []byte) bool { return !slices.Contains(daemonProtocols, h[nhProtocol]) })
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return nil, nil
+	}
+	var ours []nl.Message
+	ids := map[uint32]bool{}
+	for _, m := range all {
+		if t.holds(uint32(m.Attrs.Uint(unix.NHA_OIF))) {
+			ours, ids[uint32(m.Attrs.Uint(unix.NHA_ID))] = append(ours, m), true
+		}
+	}
+	for _, m := range all {
+		for member := range slices.Chunk(m.Attrs.Bytes(unix.NHA_GROUP), sizeofGroupEntry) {
+			if ids[nl.Word(member, 0)] {
+				ours = append(ours, m)
+				break
+			}
+		}
+	}
+	return ours, err
+}
+
+var nexthopSection = &section{
+	keys: []string{"nexthop/"},
+	read: func(t *target, out *found) error {
+		all, err := t.nexthops()
+		for i, m := range all {
+			n := nexthop{
+				Header: append([]byte{m.Header[0], 0, m.Header[nhProtocol], 0}, nl.Words(nl.Word(m.Header, 1)&hopFlags)...),
+				Attrs:  m.Attrs.Only(unix.NHA_ID, unix.NHA_GROUP, unix.NHA_GROUP_TYPE, unix.NHA_GATEWAY, unix.NHA_ENCAP_TYPE, unix.NHA_ENCAP).Encode(),
+			}
+			if m.Attrs.Has(unix.NHA_OIF) {
+				if n.Link, err = t.nameOf(uint32(m.Attrs.Uint(unix.NHA_OIF))); err != nil {
+					break
+				}
+			}
+			out.Settings["nexthop/"+number(m.Attrs.Uint(unix.NHA_ID))] = nic.Setting{Value: "on", Data: encode(n), Order: i}
+		}
+		return err
+	},
+	apply: func(t *target, c change) error {
+		return c.each(func(_ string, s nic.Setting) error {
+			n, err := decode[nexthop](s)
+			if err != nil {
+				return err
+			}
+			m := nl.Message{Header: n.Header, Attrs: nl.Parse(n.Attrs)}
+			// A group outlives a member, so it has to be replaced.
+			flags := netlink.Create | netlink.Replace
+			if !m.Attrs.Has(unix.NHA_GROUP) {
+				index, err := t.indexOf(n.Link)
+				if err != nil {
+					return err
+				}
+				m.Attrs, flags = append(m.Attrs, nl.U32(unix.NHA_OIF, index)), netlink.Create|netlink.Excl
+			}
+			return t.c.Do(unix.RTM_NEWNEXTHOP, flags, m)
+		})
+	},
+}

@@ -1,0 +1,236 @@
+package settings
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+)
+
+// Fields of struct rtmsg.
+const (
+	rtFamily = iota
+	rtDstLen
+	rtSrcLen
+	rtTOS
+	rtTable
+	rtProtocol
+	rtScope
+	rtType
+	rtFlags
+)
+
+const (
+	rtaNexthopID = 30 // linux/rtnetlink.h
+	// mostRoutes keeps a record small enough to journal during an outage.
+	mostRoutes = 20000
+	hopFlags   = unix.RTNH_F_ONLINK
+	userTick   = 10 * time.Millisecond
+)
+
+// Routing daemons put their routes back themselves, and may have withdrawn some
+// during the outage.
+var daemonProtocols = []uint8{unix.RTPROT_REDIRECT, unix.RTPROT_GATED, unix.RTPROT_ZEBRA, unix.RTPROT_BIRD, unix.RTPROT_XORP,
+	unix.RTPROT_BABEL, unix.RTPROT_OPENR, unix.RTPROT_BGP, unix.RTPROT_ISIS, unix.RTPROT_OSPF, unix.RTPROT_RIP, unix.RTPROT_EIGRP}
+
+var hopAttrs = []uint16{unix.RTA_GATEWAY, unix.RTA_VIA, unix.RTA_FLOW, unix.RTA_ENCAP_TYPE, unix.RTA_ENCAP}
+
+type route struct {
+	Header []byte `json:"header"`
+	Attrs  []byte `json:"attrs"`
+	Hops   []hop  `json:"hops,omitempty"`
+}
+
+type hop struct {
+	Link   string `json:"link"`
+	Flags  uint8  `json:"flags"`
+	Weight uint8  `json:"weight"` // less one
+	Attrs  []byte `json:"attrs"`
+	index  uint32
+}
+
+func hopsOf(m nl.Message) []hop {
+	if m.Attrs.Has(unix.RTA_OIF) {
+		return []hop{{index: uint32(m.Attrs.Uint(unix.RTA_OIF)), Flags: uint8(nl.Word(m.Header[rtFlags:], 0) & hopFlags),
+			Attrs: m.Attrs.Only(hopAttrs...).Encode()}}
+	}
+	var hops []hop
+	for b := m.Attrs.Bytes(unix.RTA_MULTIPATH); len(b) >= unix.SizeofRtNexthop; {
+		size := int(nl.Native.Uint16(b))
+		if size < unix.SizeofRtNexthop || size > len(b) {
+			break
+		}
+		hops = append(hops, hop{index: nl.Word(b, 1), Flags: b[2] & hopFlags, Weight: b[3],
+			Attrs: nl.Parse(b[unix.SizeofRtNexthop:size]).Only(hopAttrs...).Encode()})
+		b = b[min(len(b), (size+3)&^3):]
+	}
+	return hops
+}
+
+func worthKeeping(h []byte) bool {
+	return (h[rtFamily] == unix.AF_INET || h[rtFamily] == unix.AF_INET6) &&
+		!slices.Contains(daemonProtocols, h[rtProtocol]) &&
+		nl.Word(h[rtFlags:], 0)&unix.RTM_F_CLONED == 0 &&
+		(h[rtProtocol] != unix.RTPROT_KERNEL || h[rtType] == unix.RTN_UNICAST) // The rest follow from addresses.
+}
+
+var routeSection = &section{
+	keys:  []string{"route/"},
+	read:  readRoutes,
+	apply: func(t *target, c change) error { return c.each(t.addRoute) },
+}
+
+func readRoutes(t *target, out *found) error {
+	var own []netip.Addr
+	for _, link := range t.links {
+		all, err := link.addresses()
+		if err != nil {
+			return err
+		}
+		for _, m := range all {
+			own = append(own, Prefix(m).Addr())
+		}
+	}
+	nexthops, err := t.nexthops()
+	if err != nil {
+		return err
+	}
+	routes, err := t.c.Dump(unix.RTM_GETROUTE, nl.Message{Header: make([]byte, unix.SizeofRtMsg)}, worthKeeping)
+	if err != nil {
+		return err
+	}
+	ours := func(h hop) bool { return t.holds(h.index) }
+	for i, m := range routes {
+		hops := hopsOf(m)
+		// A route goes when its source address does, whichever way it leads.
+		sourced := slices.Contains(own, ip(m.Attrs.Bytes(unix.RTA_PREFSRC)))
+		switch id := m.Attrs.Uint(rtaNexthopID); {
+		case id != 0:
+			if sourced || slices.ContainsFunc(nexthops, func(n nl.Message) bool { return n.Attrs.Uint(unix.NHA_ID) == id }) {
+				err = t.noteRoute(out, m, nil, i)
+			}
+		case m.Header[rtFamily] == unix.AF_INET6: // Each hop is a route of its own.
+			for _, h := range hops {
+				if ours(h) {
+					err = errors.Join(err, t.noteRoute(out, m, []hop{h}, i))
+				}
+			}
+		case sourced || slices.ContainsFunc(hops, ours):
+			err = t.noteRoute(out, m, hops, i)
+		}
+		if err != nil {
+			return err
+		}
+		if len(out.Settings) >= mostRoutes {
+			out.unreplayable("route/more", fmt.Sprintf("routes beyond the first %d", mostRoutes))
+			break
+		}
+	}
+	return nil
+}
+
+func (t *target) noteRoute(out *found, m nl.Message, hops []hop, position int) error {
+	for i := range hops {
+		var err error
+		if hops[i].Link, err = t.nameOf(hops[i].index); err != nil {
+			return err
+		}
+		// A copy would keep the kernel from processing the next advertisement.
+		if m.Header[rtProtocol] == unix.RTPROT_RA && AcceptsRouters(cmp.Or(hops[i].Link, t.Name)) {
+			return nil
+		}
+	}
+	header := slices.Concat(m.Header[:rtFlags], nl.Words(0))
+	attrs := m.Attrs.Only(unix.RTA_TABLE, unix.RTA_DST, unix.RTA_SRC, unix.RTA_PRIORITY, unix.RTA_PREFSRC,
+		unix.RTA_METRICS, unix.RTA_PREF, rtaNexthopID)
+	s := nic.Setting{Value: "on", Data: encode(route{header, attrs.Encode(), hops}), Order: position}
+	// A gateway must be reachable first.
+	if m.Attrs.Has(rtaNexthopID) || slices.ContainsFunc(hops, func(h hop) bool { return len(h.Attrs) > 0 }) {
+		s.Order += 1 << 24
+	}
+	if ticks := int32(nl.Word(m.Attrs.Bytes(unix.RTA_CACHEINFO), 2)); ticks != 0 {
+		s.Expires = time.Now().Add(time.Duration(ticks) * userTick)
+	}
+	key := "route/" + describeRoute(m, hops)
+	for taken := true; taken; {
+		if _, taken = out.Settings[key]; taken {
+			key += "+"
+		}
+	}
+	out.Settings[key] = s
+	return nil
+}
+
+func describeRoute(m nl.Message, hops []hop) string {
+	prefix := func(attr uint16, length uint8) netip.Prefix {
+		addr := netip.IPv6Unspecified()
+		if m.Header[rtFamily] == unix.AF_INET {
+			addr = netip.IPv4Unspecified()
+		}
+		return netip.PrefixFrom(cmp.Or(ip(m.Attrs.Bytes(attr)), addr), int(length))
+	}
+	words := []string{prefix(unix.RTA_DST, m.Header[rtDstLen]).String()}
+	if length := m.Header[rtSrcLen]; length != 0 {
+		words = append(words, "from", prefix(unix.RTA_SRC, length).String())
+	}
+	for _, h := range hops {
+		if via := ip(nl.Parse(h.Attrs).Bytes(unix.RTA_GATEWAY)); via.IsValid() {
+			words = append(words, "via", via.String())
+		}
+		if h.Link != "" {
+			words = append(words, "dev", h.Link)
+		}
+	}
+	optional := func(word string, n, usual uint64) {
+		if n != usual {
+			words = append(words, word, number(n))
+		}
+	}
+	optional("nhid", m.Attrs.Uint(rtaNexthopID), 0)
+	optional("tos", uint64(m.Header[rtTOS]), 0)
+	optional("table", m.Attrs.Uint(unix.RTA_TABLE), unix.RT_TABLE_MAIN)
+	optional("metric", m.Attrs.Uint(unix.RTA_PRIORITY), 0)
+	return strings.Join(words, " ")
+}
+
+func (t *target) addRoute(_ string, s nic.Setting) error {
+	r, err := decode[route](s)
+	if err != nil {
+		return err
+	}
+	if len(r.Header) != unix.SizeofRtMsg {
+		return errors.New("malformed route")
+	}
+	m := nl.Message{Header: r.Header, Attrs: nl.Parse(r.Attrs)}
+	var multipath []byte
+	for _, h := range r.Hops {
+		index, err := t.indexOf(h.Link)
+		if err != nil {
+			return err
+		}
+		if len(r.Hops) == 1 && h.Weight == 0 {
+			nl.Native.PutUint32(m.Header[rtFlags:], uint32(h.Flags))
+			m.Attrs = append(append(m.Attrs, nl.U32(unix.RTA_OIF, index)), nl.Parse(h.Attrs)...)
+			break
+		}
+		multipath = nl.Native.AppendUint16(multipath, uint16(unix.SizeofRtNexthop+len(h.Attrs)))
+		multipath = append(nl.Native.AppendUint32(append(multipath, h.Flags, h.Weight), index), h.Attrs...)
+	}
+	if multipath != nil {
+		m.Attrs = append(m.Attrs, nl.Raw(unix.RTA_MULTIPATH, multipath))
+	}
+	if !s.Expires.IsZero() {
+		m.Attrs = append(m.Attrs, nl.U32(unix.RTA_EXPIRES, secondsUntil(s.Expires)))
+	}
+	// Appending never displaces a route that someone else has added meanwhile.
+	return t.c.Do(unix.RTM_NEWROUTE, netlink.Create|netlink.Append, m)
+}

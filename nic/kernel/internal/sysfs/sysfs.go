@@ -1,0 +1,122 @@
+// Package sysfs reads and writes the one-value files of /sys and /proc/sys.
+package sysfs
+
+import (
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Net is the folder of network interfaces.
+const Net = "/sys/class/net"
+
+// Read returns a file's value.
+func Read(path string) (string, error) {
+	// os.ReadFile would cost three times the system calls.
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return "", &os.PathError{Op: "open", Path: path, Err: err}
+	}
+	defer unix.Close(fd) //nolint:errcheck // Only read.
+	var buf [4096]byte
+	n, err := unix.Read(fd, buf[:])
+	if err != nil {
+		return "", &os.PathError{Op: "read", Path: path, Err: err}
+	}
+	return strings.TrimSpace(string(buf[:n])), nil
+}
+
+// Text returns a file's value, or "" if it cannot be read.
+func Text(path string) string {
+	text, _ := Read(path)
+	return text
+}
+
+// Number returns a file's decimal or 0x value, or 0 if it has none.
+func Number(path string) uint64 {
+	n, _ := strconv.ParseUint(Text(path), 0, 64)
+	return n
+}
+
+// Write writes to an existing file.
+func Write(path, value string) error {
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteString(value)
+	return errors.Join(err, f.Close())
+}
+
+// Exists reports whether path leads anywhere.
+func Exists(path string) bool { return unix.Access(path, unix.F_OK) == nil }
+
+// Resolve follows links, and returns "" if they lead nowhere.
+func Resolve(path string) string {
+	target, _ := filepath.EvalSymlinks(path)
+	return target
+}
+
+// LinkName returns the last element of a link's target, or "".
+func LinkName(path string) string {
+	target, err := os.Readlink(path)
+	if err != nil {
+		return ""
+	}
+	return filepath.Base(target)
+}
+
+// List returns, sorted, the names in dir that start with prefix, less the prefix.
+func List(dir, prefix string) []string {
+	entries, _ := os.ReadDir(dir)
+	var names []string
+	for _, e := range entries {
+		if name, ok := strings.CutPrefix(e.Name(), prefix); ok {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// Inode tells a folder from an earlier one of the same name. It is 0 if there is none.
+func Inode(path string) uint64 {
+	var st unix.Stat_t
+	_ = unix.Stat(path, &st)
+	return st.Ino
+}
+
+// A File is a value that is read often. It survives a rename of its folder.
+type File struct{ f *os.File }
+
+// Open opens a value. If that fails, reading it does.
+func Open(path string) File {
+	f, _ := os.Open(path)
+	return File{f}
+}
+
+// Read returns the current value, which must be short.
+func (f File) Read() (string, error) {
+	var buf [32]byte
+	n, err := f.f.ReadAt(buf[:], 0)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return "", err
+	}
+	return strings.TrimSpace(string(buf[:n])), nil
+}
+
+// Number returns the current decimal or 0x value.
+func (f File) Number() (uint64, error) {
+	text, err := f.Read()
+	if err != nil {
+		return 0, err
+	}
+	return strconv.ParseUint(text, 0, 64)
+}
+
+// Close closes the file.
+func (f File) Close() { _ = f.f.Close() }

@@ -1,0 +1,182 @@
+package kernel
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+// busDevice returns the sysfs folder of the hardware behind an interface, or "".
+func busDevice(name string) string {
+	dir := sysfs.Resolve(sysfs.Net + "/" + name + "/device")
+	if dir != "" && sysfs.LinkName(dir+"/subsystem") == "virtio" {
+		return filepath.Dir(dir) // The transport, which is what can be reset.
+	}
+	return dir
+}
+
+func identify(link nl.Link, bus string) nic.Identity {
+	id := nic.Identity{Name: link.Name, Address: filepath.Base(bus)}
+	id.MAC = net.HardwareAddr(link.Attrs.Bytes(unix.IFLA_PERM_ADDRESS)).String()
+	if bus == "" {
+		id.Address = "virtual/" + link.Name
+	}
+	return id
+}
+
+// locate looks for the device's interface among the host's: the same card in
+// the same place, else the same card elsewhere, else another in its place.
+func (d *device) locate(ctx context.Context) error {
+	c, err := nl.Dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	id, a := d.where()
+	var best nl.Link
+	bestScore := 0
+	for _, name := range sysfs.List(sysfs.Net, "") {
+		bus := busDevice(name)
+		if !ethernet(name) || bus == "" && "virtual/"+name != id.Address {
+			continue
+		}
+		// Only a card that has left its place can be in another.
+		here := bus == "" || filepath.Base(bus) == id.Address
+		if !here && (id.MAC == "" || a.Device == "" || sysfs.Exists(a.Device) || d.dropping.Load()) {
+			continue
+		}
+		link, err := c.LinkNamed(name)
+		if err != nil || d.host.holds(link.Index()) {
+			continue
+		}
+		score, same := 0, identify(link, bus).MAC == id.MAC
+		switch port := sysfs.Text(sysfs.Net + "/" + name + "/dev_port"); {
+		case here && same && (id.MAC != "" || a.Device == "" && name == id.Name || a.Device != "" && port == a.DevPort):
+			score = 3
+		case !here && same:
+			score = 2
+		case here && a.Device != "" && port == a.DevPort:
+			score = 1
+		}
+		if score > bestScore {
+			best, bestScore = link, score
+		}
+	}
+	if bestScore == 0 {
+		return nic.ErrAbsent
+	}
+	return d.bind(c, best)
+}
+
+// holds reports whether an interface belongs to one of the host's devices.
+func (h *Host) holds(index uint32) bool {
+	for _, d := range h.all() {
+		if b := d.bound.Load(); b != nil && b.index == index {
+			return true
+		}
+	}
+	return false
+}
+
+// bind makes link the device's interface.
+func (d *device) bind(c *nl.Conn, link nl.Link) error {
+	bus := busDevice(link.Name)
+	b, err := newBinding(link, bus, !d.readOnly)
+	if err != nil {
+		return fmt.Errorf("%w: %w", nic.ErrAbsent, err)
+	}
+	id, inode := identify(link, bus), sysfs.Inode(bus)
+	fresh := anchor{Device: bus, DevPort: sysfs.Text(b.dir + "/dev_port"), Bond: bondOf(link.Name)}
+	if bus != "" {
+		fresh.Driver, fresh.PCI = sysfs.Resolve(bus+"/driver"), pcibus.Is(bus)
+	}
+	model, portKnown := "", false
+	if fresh.PCI {
+		model = fresh.function().Model()
+		fresh.Port, portKnown = pcibus.PortOf(fresh.function())
+	}
+
+	d.mu.Lock()
+	if d.bound.Load() != nil { // Another search was quicker.
+		d.mu.Unlock()
+		b.close()
+		return nil
+	}
+	if d.dropping.Load() {
+		id.MAC = d.id.MAC // A device that has just been sick may say anything.
+	}
+	if old := d.anchor; id.Key() == d.id.Key() && old.Device == bus {
+		fresh.Baseline, fresh.Offers = old.Baseline, old.Offers
+		// A reset in hand has disturbed these two.
+		if fresh.Bond == "" {
+			fresh.Bond = old.Bond
+		}
+		if !portKnown || old.Port.Power == "auto" {
+			fresh.Port = old.Port
+		}
+	}
+	if d.epoch++; inode != d.inode && (d.epoch > 1 || d.search.missed.Load()) {
+		d.plugs++
+	}
+	b.epoch, d.id, d.anchor, d.model, d.inode = d.epoch, id, fresh, model, inode
+	d.bound.Store(b)
+	d.mu.Unlock()
+
+	d.keeper.Forget()
+	d.prober.Restart()
+	d.survey(c)
+	return nil
+}
+
+// current returns the interface, if it is still in this namespace, and notes its name.
+func (d *device) current() *binding {
+	b := d.bound.Load()
+	if b == nil {
+		return nil
+	}
+	name, err := b.name()
+	if err != nil {
+		if d.bound.CompareAndSwap(b, nil) {
+			b.close()
+		}
+		return nil
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.id.Name = name
+	return b
+}
+
+// A search looks for an absent device's interface without holding up a sample.
+type search struct {
+	running atomic.Bool
+	missed  atomic.Bool   // the hardware was seen to be away
+	links   atomic.Uint64 // the host's count of link events at the last search
+	last    atomic.Int64  // the five seconds in which that was
+}
+
+func (d *device) keepLooking() {
+	s := &d.search
+	if _, a := d.where(); a.Device != "" && !sysfs.Exists(a.Device) {
+		s.missed.Store(true)
+	}
+	links, now := d.host.links.Load(), time.Now().Unix()/5
+	if (links != s.links.Load() || now != s.last.Load()) && s.running.CompareAndSwap(false, true) {
+		s.links.Store(links)
+		s.last.Store(now)
+		go func() {
+			defer s.running.Store(false)
+			_ = d.locate(context.Background()) // The next sample shows the result.
+		}()
+	}
+}

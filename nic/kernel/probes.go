@@ -1,0 +1,109 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"net"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/probe"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+func (d *device) Probe(ctx context.Context, p nic.Probe) error {
+	b := d.current()
+	if b == nil {
+		return nic.ErrAbsent
+	}
+	id, a := d.where()
+	idle := standby(id.Name, a.Bond)
+	d.querier.standby.Store(idle)
+	var errs []error
+	if p&nic.ProbeTransmit != 0 {
+		from, err := net.ParseMAC(sourceMAC(id, a.Bond, idle))
+		if err == nil {
+			err = d.prober.Transmit(b.index, from)
+		}
+		errs = append(errs, err)
+	}
+	// The answers also fill the kernel's neighbour cache, whose own questions
+	// drop-mode swallowed, and which would ask again only after a second.
+	if p&(nic.ProbeNeighbours|nic.ProbeAnnounce) != 0 && !idle {
+		errs = append(errs, d.prober.Ask(b.index))
+	}
+	if p&nic.ProbeAnnounce != 0 {
+		errs = append(errs, d.solicitRouters(ctx))
+	}
+	return errors.Join(errs...)
+}
+
+func (d *device) solicitRouters(ctx context.Context) error {
+	b, c, err := d.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	link, err := c.Link(b.index)
+	if err == nil {
+		probe.SolicitRouters(c, link)
+	}
+	return err
+}
+
+func (d *device) pickNeighbours(c *nl.Conn, link nl.Link) {
+	if d.readOnly || d.dropping.Load() {
+		return
+	}
+	_, a := d.where()
+	d.querier.standby.Store(standby(link.Name, a.Bond))
+	if changes := d.host.changes.Load(); changes != d.querier.surveyed.Load() || d.prober.Due() {
+		if d.prober.Survey(c, link) == nil {
+			d.querier.surveyed.Store(changes)
+		}
+	}
+}
+
+// standby reports whether a NIC's master is not using it. A frame from it with
+// the master's address would draw the master's traffic to a port that discards it.
+func standby(name, bond string) bool {
+	const forwarding = "3"
+	dir := sysfs.Net + "/" + name
+	if bond != "" {
+		return sysfs.Text(dir+"/bonding_slave/state") != "active"
+	}
+	state := sysfs.Text(dir + "/brport/state")
+	return state != "" && state != forwarding
+}
+
+// sourceMAC picks the address for a transmit probe: on standby, one that the
+// host owns and its master does not use.
+func sourceMAC(id nic.Identity, bond string, standby bool) string {
+	dir := sysfs.Net + "/" + id.Name
+	own := sysfs.Text(dir + "/address")
+	if !standby {
+		return own
+	}
+	master := dir + "/master"
+	if bond != "" {
+		master = sysfs.Net + "/" + bond
+	}
+	candidates := []string{own, id.MAC}
+	for _, member := range sysfs.List(master, "lower_") {
+		other := sysfs.Net + "/" + member
+		candidates = append(candidates, sysfs.Text(other+"/bonding_slave/perm_hwaddr"))
+	}
+	inUse := sysfs.Text(master + "/address")
+	for _, mac := range candidates {
+		if mac != "" && mac != inUse {
+			return mac
+		}
+	}
+	mac, err := net.ParseMAC(own)
+	if err != nil {
+		return own
+	}
+	const locallyAdministered = 0x02
+	mac[0], mac[1] = mac[0]|locallyAdministered, ^mac[1]
+	return mac.String()
+}

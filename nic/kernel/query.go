@@ -1,0 +1,145 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+// A querier keeps track of the queries in flight, to tell a device that does
+// not answer from an RTNL lock that another device holds.
+type querier struct {
+	standby  atomic.Bool   // the NIC is a port that its master does not use
+	surveyed atomic.Uint64 // the host's count of changes when neighbours were last picked
+
+	mu      sync.Mutex
+	flights []*flight // guarded by mu
+}
+
+type flight struct {
+	began  time.Time
+	thread atomic.Int64 // that is asking the device; 0 while only the host is asked
+}
+
+func (q *querier) begin() (f *flight, end func()) {
+	f = &flight{began: time.Now()}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.flights = append(q.flights, f)
+	return f, func() {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.flights = slices.DeleteFunc(q.flights, func(o *flight) bool { return o == f })
+	}
+}
+
+// ask runs a request to the device on a thread that hostBusy can look at.
+func (f *flight) ask(request func() error) error {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	f.thread.Store(int64(unix.Gettid()))
+	defer f.thread.Store(0)
+	return request()
+}
+
+// lockWaits are where the kernel shows a thread that waits for the lock itself.
+var lockWaits = []string{"dev_ethtool", "rtnl_lock", "rtnl_net_lock"}
+
+func (q *querier) hostBusy() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.flights) == 0 || time.Since(q.flights[0].began) < 250*time.Millisecond {
+		return false
+	}
+	thread := q.flights[0].thread.Load()
+	return thread == 0 || slices.Contains(lockWaits, sysfs.Text(fmt.Sprintf("/proc/self/task/%d/wchan", thread)))
+}
+
+func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
+	f, end := d.querier.begin()
+	defer end()
+	b, c, err := d.dial(ctx)
+	if err != nil {
+		return nic.Answer{}, err
+	}
+	defer c.Close()
+	link, err := c.Link(b.index)
+	if err != nil {
+		return nic.Answer{}, err
+	}
+	a := nic.Answer{Up: link.Flags&unix.IFF_UP != 0, Carrier: link.Flags&unix.IFF_LOWER_UP != 0}
+	if !a.Up {
+		return a, nil
+	}
+	// A sick device could hold the lock that its cure needs, and an idle one
+	// that is asleep should stay so.
+	request := ethtool.Ping
+	sound := d.faults(b) == 0 && (b.pci == nil || !b.pci.Asleep())
+	if !sound {
+		request = ethtool.Attached
+	}
+	if sound || b.pci == nil || !b.pci.Asleep() {
+		err = f.ask(func() error { return request(link.Name) })
+	}
+	switch {
+	case errors.Is(err, unix.ENODEV):
+		// It also means that the name has just changed.
+		again, err := c.Link(b.index)
+		a.Detached = again.Name == link.Name
+		return a, err
+	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EAGAIN): // That is an answer too.
+	case err != nil:
+		return a, err
+	}
+	if detail {
+		if a.Handed, err = handed(c, b.index, len(sysfs.List(sysfs.Net+"/"+link.Name+"/queues", "tx-"))); err != nil {
+			return a, err
+		}
+		if sound {
+			_ = f.ask(func() (err error) { // Not every driver has counters.
+				a.Paused, err = ethtool.PauseFrames(link.Name)
+				return err
+			})
+		}
+	}
+	d.pickNeighbours(c, link)
+	return a, nil
+}
+
+// handed returns the bytes that have left the qdisc, for each queue if it has a
+// class for each.
+func handed(c *nl.Conn, index uint32, queues int) ([]uint64, error) {
+	sent := func(m nl.Message) uint64 {
+		if stats := m.Attrs.Bytes(nl.TCAStats); len(stats) >= 8 {
+			return nl.Native.Uint64(stats)
+		}
+		return 0
+	}
+	qdiscs, err := c.Qdiscs(index)
+	i := slices.IndexFunc(qdiscs, func(q nl.Message) bool { return q.Parent() == nl.TCRoot })
+	if err != nil || i < 0 || qdiscs[i].Attrs.Text(nl.TCAKind) == "noqueue" {
+		return nil, err
+	}
+	if qdiscs[i].Attrs.Text(nl.TCAKind) != "mq" {
+		return []uint64{sent(qdiscs[i])}, nil
+	}
+	perQueue := make([]uint64, queues)
+	for _, q := range qdiscs {
+		if queue := int(q.Parent()&0xffff) - 1; q.Parent()>>16 == qdiscs[i].Handle()>>16 && queue >= 0 && queue < queues {
+			perQueue[queue] = sent(q)
+		}
+	}
+	return perQueue, nil
+}

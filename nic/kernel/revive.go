@@ -1,0 +1,65 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+// Revive goes by what it finds, not by what was done, so it can finish a reset
+// that was cut short anywhere.
+func (d *device) Revive(ctx context.Context) (err error) {
+	_, a := d.where()
+	if a.Port.Function != "" {
+		if err := a.Port.Lift(); err != nil {
+			return fmt.Errorf("lifting the fence: %w", err)
+		}
+		defer func() { err = errors.Join(err, a.Port.Release()) }()
+	}
+	const poll, rescanEvery = 20 * time.Millisecond, 25
+	for i := range revivePatience / poll {
+		if d.current() != nil {
+			return nil
+		}
+		if a.PCI && !sysfs.Exists(a.Device) && i%rescanEvery == 0 {
+			_ = a.function().Rescan() // A virtual function comes with its parent instead.
+		}
+		if err := bindDriver(a); err != nil {
+			return err
+		}
+		failpoint.At("bound")
+		if err = d.locate(ctx); err == nil {
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(poll):
+		}
+	}
+	if a.Device != "" && !sysfs.Exists(a.Device) {
+		return errors.New("the device is no longer on its bus")
+	}
+	return fmt.Errorf("the driver made no interface: %w", err)
+}
+
+func bindDriver(a anchor) error {
+	if a.Device == "" || !sysfs.Exists(a.Device) {
+		return nil
+	}
+	if !sysfs.Exists(a.Device + "/driver") {
+		// The kernel may be probing it too.
+		if err := sysfs.Write(a.Driver+"/bind", filepath.Base(a.Device)); err != nil && !sysfs.Exists(a.Device+"/driver") {
+			return fmt.Errorf("%s does not take the device: %w", filepath.Base(a.Driver), err)
+		}
+	}
+	if driver := sysfs.Resolve(a.Device + "/driver"); driver != "" && driver != a.Driver {
+		return fmt.Errorf("the device now belongs to %s", filepath.Base(driver))
+	}
+	return nil
+}

@@ -1,0 +1,106 @@
+package supervisor
+
+import (
+	"context"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// Deadlines, as multiples of the command timeout.
+const (
+	applyFactor = 6  // each ring or channel change can restart the driver
+	resetFactor = 12 // some drivers load firmware for half a minute
+	// Steps that a recovery can do without get a fraction of it instead.
+	optionalDivisor = 5
+)
+
+// A device is a nic.Device whose every call has a deadline. Each kind of call
+// has its own lane, so that a stuck one cannot hold up the reset that frees it.
+type device struct {
+	raw     nic.Device
+	timeout time.Duration
+
+	lanes struct {
+		sample, watch, query, probe, learn, capture, read, apply, drop, pass, revive watchdog.Lane
+	}
+	resets map[nic.Rung]*watchdog.Lane
+}
+
+func newDevice(raw nic.Device, timeout time.Duration) *device {
+	d := &device{raw: raw, timeout: timeout, resets: map[nic.Rung]*watchdog.Lane{}}
+	for _, rung := range nic.Ladder() {
+		d.resets[rung] = new(watchdog.Lane)
+	}
+	return d
+}
+
+func do(ctx context.Context, lane *watchdog.Lane, limit time.Duration, call func(context.Context) error) error {
+	_, err := watchdog.Call(ctx, lane, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
+	return err
+}
+
+func (d *device) sample(ctx context.Context) (nic.Sample, error) {
+	return watchdog.Call(ctx, &d.lanes.sample, d.timeout, d.raw.Sample)
+}
+
+// startQuery has no deadline of its own: the watchdog times it.
+func (d *device) startQuery(ctx context.Context, detail bool) <-chan watchdog.Result[nic.Answer] {
+	return watchdog.Start(ctx, &d.lanes.watch, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
+}
+
+func (d *device) query(ctx context.Context) (nic.Answer, error) {
+	return watchdog.Call(ctx, &d.lanes.query, d.timeout, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
+}
+
+func (d *device) probe(ctx context.Context, p nic.Probe) error {
+	if p == 0 {
+		return nil
+	}
+	return do(ctx, &d.lanes.probe, d.timeout/optionalDivisor, func(ctx context.Context) error { return d.raw.Probe(ctx, p) })
+}
+
+func (d *device) settings(scope nic.Scope) func(context.Context) (nic.Snapshot, error) {
+	return func(ctx context.Context) (nic.Snapshot, error) { return d.raw.Settings(ctx, scope) }
+}
+
+// startLearning has no deadline either: nothing waits for it.
+func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan watchdog.Result[nic.Snapshot] {
+	return watchdog.Start(ctx, &d.lanes.learn, d.settings(scope))
+}
+
+func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
+	return watchdog.Call(ctx, &d.lanes.capture, d.timeout/optionalDivisor, d.settings(nic.ScopeHost))
+}
+
+func (d *device) read(ctx context.Context) (nic.Snapshot, error) {
+	return watchdog.Call(ctx, &d.lanes.read, d.timeout, d.settings(nic.ScopeAll))
+}
+
+func (d *device) apply(ctx context.Context, want nic.Settings) error {
+	return do(ctx, &d.lanes.apply, applyFactor*d.timeout, func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
+}
+
+func (d *device) drop(ctx context.Context) error {
+	return do(ctx, &d.lanes.drop, d.timeout/optionalDivisor, d.raw.Drop)
+}
+
+func (d *device) pass(ctx context.Context) error {
+	return do(ctx, &d.lanes.pass, d.timeout/optionalDivisor, d.raw.Pass)
+}
+
+func (d *device) revive(ctx context.Context) error {
+	return do(ctx, &d.lanes.revive, resetFactor*d.timeout, d.raw.Revive)
+}
+
+func (d *device) resetLimit(rung nic.Rung) time.Duration {
+	if rung == nic.RungLink {
+		return d.timeout
+	}
+	return resetFactor * d.timeout
+}
+
+func (d *device) reset(ctx context.Context, o nic.Offer) error {
+	return do(ctx, d.resets[o.Rung], d.resetLimit(o.Rung), func(ctx context.Context) error { return d.raw.Reset(ctx, o) })
+}

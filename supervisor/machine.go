@@ -1,0 +1,221 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/state"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// calmFor is how long a NIC that nobody reset must look well to be restored.
+const calmFor = 2 * time.Second
+
+// A machine supervises one NIC from one goroutine, which alone changes its state.
+//
+//	            condition               fatal finding, or reset
+//	degraded <-------------> ok -----------------------------------> lost
+//	    ^                   ^  ^     reset, replay and check pass     | ^
+//	    +-------------------|--+--------------------------------------+ | ladder fails:
+//	                        v                                         +-+ back off
+//	                      absent
+type machine struct {
+	sup    *Supervisor
+	dev    *device
+	policy Policy
+	board  board
+
+	requests chan func(context.Context) // served only in service
+	orders   chan order                 // served in service, and while backing off
+	invites  chan *invitation           // served whenever the machine waits
+
+	// The rest belongs to the goroutine.
+	view
+	dog         *watchdog.Watchdog
+	answer      <-chan watchdog.Result[nic.Answer]
+	learner     learner
+	restraint   restraint
+	degradedENA ereports.ENA
+	carrierAt   time.Time // when the link was last up
+	linkLost    bool      // link.down was posted
+	troubledAt  time.Time // when the NIC last looked unwell
+}
+
+func newMachine(s *Supervisor, dev nic.Device, p Policy) *machine {
+	if p.Observe {
+		p.Watchdog.Probe = 0
+	}
+	m := &machine{
+		sup: s, dev: newDevice(dev, p.Watchdog.Command), policy: p, dog: watchdog.New(p.Watchdog),
+		requests: make(chan func(context.Context)), orders: make(chan order), invites: make(chan *invitation),
+	}
+	m.id = dev.Info().Identity
+	m.record = s.cfg.Store.Get(m.id)
+	m.recovering = m.record.Recovery.ENA != 0 && m.record.Boot == s.cfg.Boot && !p.Observe
+	m.show()
+	return m
+}
+
+func (m *machine) show() { m.board.show(m.view) }
+
+func (m *machine) run(ctx context.Context) {
+	defer func() {
+		m.stopped = true
+		m.show()
+	}()
+	m.begin(ctx)
+	tick := time.NewTicker(m.policy.Watchdog.Interval)
+	defer tick.Stop()
+	for m.tick(ctx); ctx.Err() == nil; {
+		select {
+		case <-ctx.Done():
+		case <-tick.C:
+			m.tick(ctx)
+		case r := <-m.answer:
+			m.answer = nil
+			m.dog.Answer(r.Value, r.Err)
+		case r := <-m.learner.reading:
+			m.learner.finish(r, m.log())
+		case request := <-m.requests:
+			request(ctx)
+		case o := <-m.orders:
+			m.obey(ctx, o)
+		case inv := <-m.invites:
+			m.join(ctx, inv)
+		}
+	}
+}
+
+// begin takes up what an earlier process left.
+func (m *machine) begin(ctx context.Context) {
+	left := m.record.Recovery
+	if m.record.Boot != m.sup.cfg.Boot {
+		m.record = state.Record{Pinned: m.record.Pinned, Boot: m.sup.cfg.Boot}
+		if left.ENA != 0 { // The history still says lost.
+			m.ena, m.lost, m.troubledAt = ereports.ENA(left.ENA), "the host restarted during a recovery", time.Now()
+		}
+		return
+	}
+	switch {
+	case left.ENA == 0:
+	case m.policy.Observe:
+		m.log().Warn("an unfinished recovery stays unfinished, because this run only observes", "cause", left.Cause)
+	default:
+		m.recover(ctx, &incident{Recovery: left, resumed: true})
+	}
+}
+
+// tick takes a sample and acts on it.
+func (m *machine) tick(ctx context.Context) {
+	if ctx.Err() != nil {
+		return
+	}
+	s, err := m.dev.sample(ctx)
+	switch {
+	case errors.Is(err, watchdog.ErrTimeout), errors.Is(err, watchdog.ErrStuck):
+		f := watchdog.NoResponse(fmt.Sprintf("command timeout: reading the device's counters: %v", err))
+		f.Age = m.policy.Watchdog.Command
+		m.fault(ctx, []watchdog.Finding{f})
+		return
+	case err != nil: // A failed reading is no evidence either way.
+		m.log().Debug("sample failed", "error", err)
+		return
+	}
+	m.follow(ctx, s)
+
+	v := m.dog.Observe(time.Now(), m.sample)
+	m.postErrors(v)
+	if len(v.Fatal) > 0 && m.fault(ctx, v.Fatal) {
+		return
+	}
+	if v.Query {
+		m.answer = m.dev.startQuery(ctx, v.Detail)
+	}
+	if err := m.dev.probe(ctx, v.Probe); err != nil {
+		m.log().Debug("probe failed", "error", err)
+	}
+	m.learn(ctx, v.Suspect)
+	m.convalesce(v.Suspect)
+	m.show()
+}
+
+// follow reports what has changed without being a fault.
+func (m *machine) follow(ctx context.Context, s nic.Sample) {
+	prev, first := m.sample, !m.seen
+	m.sample, m.seen = s, true
+	if s.Present {
+		m.identify()
+	}
+	switch {
+	case !s.Present && prev.Present:
+		m.post(ereports.Ereport{Class: ereports.LinkAbsent, Detail: "the interface was unplugged, unbound or moved away"})
+	case s.Present && (first || !prev.Present || s.Epoch != prev.Epoch):
+		if !first {
+			m.post(ereports.Ereport{Class: ereports.LinkPresent, Detail: "the interface is back"})
+		}
+		m.welcome(ctx)
+	case s.Present && s.RxPackets != prev.RxPackets && m.conditions[silent] != "":
+		m.setCondition(silent, "")
+	}
+	switch s := m.sample; {
+	case s.Carrier:
+		if m.linkLost {
+			m.post(ereports.Ereport{Class: ereports.LinkUp, Detail: "the link is up"})
+		}
+		m.carrierAt, m.linkLost = time.Now(), false
+	case s.Up && prev.Carrier && !m.linkLost:
+		m.post(ereports.Ereport{Class: ereports.LinkDown, Detail: "the link is down"})
+		m.linkLost = true
+	}
+}
+
+// fault acts on fatal findings, and reports whether it ran a recovery.
+func (m *machine) fault(ctx context.Context, findings []watchdog.Finding) bool {
+	m.troubledAt = time.Now()
+	inc, wait := m.restraint.plan(findings, m.ladder())
+	// The fault itself may have taken the link down.
+	inc.Carrier = m.sample.Carrier || time.Since(m.carrierAt) < m.policy.Watchdog.Grace+m.policy.Watchdog.Command
+	switch {
+	case m.policy.Observe:
+		m.standBy(inc, fmt.Sprintf("only observing; would have reset by %s", inc.Rung))
+	case wait > 0:
+		m.standBy(inc, fmt.Sprintf("earlier resets did not help, so the next waits %v", wait.Round(time.Second)))
+	case inc.Hearsay && m.claimTeam() != nil:
+		m.standBy(inc, "another member of its bond is being reset first")
+	default:
+		m.recover(ctx, inc)
+		return true
+	}
+	return false
+}
+
+// standBy reports a loss that is not being acted on.
+func (m *machine) standBy(inc *incident, why string) {
+	if m.lost == "" {
+		m.ena = ereports.NewENA()
+		m.postFatal(inc.findings)
+		m.postLost(inc.Cause + "; " + why)
+	}
+}
+
+// convalesce ends a loss that passed without a reset.
+func (m *machine) convalesce(suspect bool) {
+	switch {
+	case m.lost == "":
+	case suspect || m.sample.Up && !m.sample.Carrier:
+		m.troubledAt = time.Now()
+	case time.Since(m.troubledAt) >= calmFor:
+		m.postBack("the fault has passed without a reset by nicwarden", nil)
+	}
+}
+
+// forget drops all that was seen before a reset.
+func (m *machine) forget() {
+	m.dog.Restart()
+	m.answer = nil
+	m.learner.discard()
+}

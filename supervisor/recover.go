@@ -1,0 +1,176 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/state"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// An incident is one loss of service.
+type incident struct {
+	state.Recovery
+	findings []watchdog.Finding
+	resumed  bool        // an earlier process began it
+	invite   *invitation // to a reset of a device that this one shares
+	order    *order      // of an operator who awaits the outcome
+
+	discarded uint64        // by drop-mode before it
+	tried     []string      // the resets
+	cure      nic.Rung      // the last reset
+	failures  []string      // of this pass
+	epoch     uint64        // of the interface that was last replayed
+	replayed  bool          // no reset has followed that replay
+	readBack  *nic.Snapshot // after that replay, if nothing was missing
+	transmits bool          // in the last check
+}
+
+// recover runs the six steps. It returns when service is back, or ctx has ended.
+func (m *machine) recover(ctx context.Context, inc *incident) {
+	work := context.WithoutCancel(ctx) // A step that has begun is finished.
+	m.enterDropMode(work, inc)         // 1
+	m.postCause(inc)                   // 2
+	m.postLoss(inc)                    // 3
+	for a := range m.attempts(ctx, inc) {
+		err := a.reset(work) // 4
+		if err == nil {
+			err = m.replay(work, inc) // 5
+		}
+		if err == nil {
+			err = m.check(work, inc) // 6
+		}
+		if err == nil {
+			m.leaveDropMode(work)
+			m.restore(work, inc)
+			return
+		}
+		m.failed(inc, a, err)
+	}
+	m.leaveDropMode(work)
+	inc.reply(errStopping)
+}
+
+func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
+	m.recovering = true
+	m.ena = cmp.Or(ereports.ENA(inc.ENA), m.ena, m.sharedENA(), ereports.NewENA())
+	m.show()
+	m.forget()
+	inc.ENA, inc.discarded = uint64(m.ena), m.sample.Discarded
+	if !inc.resumed {
+		inc.Began, inc.Whole = time.Now(), true
+		if len(inc.findings) > 0 {
+			inc.Began = inc.Began.Add(-inc.findings[0].Age)
+		}
+	}
+	m.prepare(ctx, inc)
+	failpoint.At("drop-mode")
+}
+
+// prepare does what must precede any reset: it takes the host's latest changes
+// into the journal, and drops egress.
+func (m *machine) prepare(ctx context.Context, inc *incident) {
+	if inc.Whole {
+		if snap, err := m.dev.capture(ctx); err == nil {
+			m.absorb(snap, nic.ScopeHost)
+		} else {
+			m.log().Warn("using the settings as last learned", "error", err)
+		}
+	}
+	inc.Whole = false
+	m.journal(ctx, inc.Recovery)
+	m.drop(ctx)
+}
+
+func (m *machine) drop(ctx context.Context) {
+	// The reset matters more than where the frames die.
+	if err := m.dev.drop(ctx); err != nil {
+		m.log().Warn("egress is not being dropped", "error", err)
+	}
+	m.dropping = true
+	m.show()
+}
+
+func (m *machine) leaveDropMode(ctx context.Context) {
+	if err := m.dev.pass(ctx); err != nil {
+		m.log().Warn("leaving drop-mode", "error", err)
+	}
+	m.dropping = false
+	m.show()
+}
+
+func (m *machine) postCause(inc *incident) {
+	if m.lost == "" { // Else standBy has.
+		m.postFatal(inc.findings)
+	}
+	failpoint.At("cause-posted")
+}
+
+func (m *machine) postLoss(inc *incident) {
+	if inc.resumed {
+		m.postLost("resuming an interrupted recovery: " + inc.Cause)
+	} else {
+		m.postLost(inc.Cause)
+	}
+	failpoint.At("lost-posted")
+}
+
+func (m *machine) failed(inc *incident, a attempt, err error) {
+	if a.name == "" {
+		return
+	}
+	m.log().Warn("reset failed", "rung", a.name, "error", err)
+	inc.failures = append(inc.failures, fmt.Sprintf("%s: %v", a.name, err))
+}
+
+// restore ends an incident whose device works.
+func (m *machine) restore(ctx context.Context, inc *incident) {
+	failpoint.At("drop-mode-left")
+	outage := time.Since(inc.Began).Round(time.Millisecond)
+	if inc.Carrier {
+		if err := m.dev.probe(ctx, nic.ProbeAnnounce); err != nil {
+			m.log().Debug("announcing", "error", err)
+		}
+	}
+	if want := m.want(); inc.readBack == nil {
+		m.settle(ctx, want, inc.Carrier && m.sample.Carrier)
+	} else {
+		m.adopt(want, *inc.readBack)
+	}
+	m.resample(ctx)
+	m.restraint.cured(inc, m.conditions[silent] != "")
+	m.recovering, m.learner.plugs = false, m.sample.Plugs
+
+	how, rungs := "back in service", strings.Join(inc.tried, ", ")
+	if rungs != "" {
+		how += " after reset by " + rungs
+	}
+	m.postBack(fmt.Sprintf("%s; lost for %v", how, outage), map[string]string{
+		"outage_ms": strconv.FormatInt(outage.Milliseconds(), 10),
+		"rungs":     rungs,
+		"dropped":   strconv.FormatUint(m.sample.Discarded-inc.discarded, 10),
+	})
+	failpoint.At("restored-posted")
+	m.journal(ctx, state.Recovery{})
+	inc.reply(nil)
+}
+
+// resample brings the view up to date, if the device lets it.
+func (m *machine) resample(ctx context.Context) bool {
+	s, err := m.dev.sample(ctx)
+	if err != nil {
+		return false
+	}
+	if m.sample, m.seen = s, true; s.Present && !m.dropping {
+		m.id.Name = m.dev.raw.Info().Name
+	}
+	m.show()
+	return true
+}

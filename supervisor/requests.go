@@ -1,0 +1,236 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+var errStopping = errors.New("the daemon is stopping")
+
+// refuse says why a request may not write to the device now.
+func (m *machine) refuse(v view) error {
+	switch {
+	case v.stopped:
+		return errStopping
+	case m.policy.Observe:
+		return fmt.Errorf("%s is only observed; to change it, name it to 'nicwarden run' without --observe", v.id.Name)
+	case v.recovering:
+		return fmt.Errorf("%s %w while it is recovered; try again when 'nicwarden status' shows it back", v.id.Name, ErrDropMode)
+	case v.seen && !v.sample.Present:
+		return fmt.Errorf("%s is absent; try again when it is back", v.id.Name)
+	}
+	return nil
+}
+
+// submit hands item to the machine, unless refuse objects first.
+func submit[T any](ctx context.Context, m *machine, to chan<- T, item T, refuse func(view) error) error {
+	for {
+		v, changed := m.board.read()
+		if err := refuse(v); err != nil {
+			return err
+		}
+		select {
+		case to <- item:
+			return nil
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// request runs f on the machine's goroutine.
+func (m *machine) request(ctx context.Context, refuse func(view) error, f func(context.Context) error) error {
+	done := make(chan error, 1)
+	run := func(ctx context.Context) {
+		err := refuse(m.view) // The machine may have moved on since submit looked.
+		if err == nil {
+			err = f(context.WithoutCancel(ctx))
+		}
+		m.show()
+		done <- err
+	}
+	if err := submit(ctx, m, m.requests, run, refuse); err != nil {
+		return err
+	}
+	return await(ctx, done)
+}
+
+func await(ctx context.Context, done <-chan error) error {
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// A Setting is one line of a NIC's configuration.
+type Setting struct {
+	NIC   string `json:"nic"`
+	Key   string `json:"key"`
+	Value string `json:"value"` // as last read
+	// Source is "pinned", "learned", or "missing" if it would not come back.
+	Source   string `json:"source"`
+	Pinned   string `json:"pinned,omitempty"` // the value that a replay sets
+	Default  string `json:"default,omitempty"`
+	Possible string `json:"possible,omitempty"` // empty if it cannot be set
+}
+
+// Get returns a NIC's settings, sorted by key. If the device cannot be read at
+// once, they are the ones last learned.
+func (s *Supervisor) Get(ctx context.Context, name string) ([]Setting, error) {
+	m, err := s.find(name)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	_ = m.request(ctx, readable, m.refresh)
+
+	v, _ := m.board.read()
+	keys := slices.Concat(slices.Collect(maps.Keys(v.record.Learned.With(v.record.Pinned))),
+		slices.Collect(maps.Keys(v.record.Owed)), slices.Collect(maps.Keys(v.properties)))
+	slices.Sort(keys)
+	var all []Setting
+	for _, key := range slices.Compact(keys) {
+		line := Setting{NIC: v.id.Name, Key: key, Value: v.record.Learned[key].Value, Source: "learned", Pinned: v.record.Pinned[key]}
+		if p, ok := v.properties[key]; ok {
+			line.Default, line.Possible = p.Default, p.Possible()
+		}
+		if _, ok := v.record.Owed[key]; ok {
+			line.Source = "missing"
+		} else if line.Pinned != "" {
+			line.Source = "pinned"
+		}
+		all = append(all, line)
+	}
+	return all, nil
+}
+
+func readable(v view) error {
+	if v.stopped || v.recovering || v.lost != "" || v.sample.HostBusy || v.sample.Bus.Faults != 0 || v.record.Recovery.ENA != 0 {
+		return errors.New("not now")
+	}
+	return nil
+}
+
+// refresh learns at once.
+func (m *machine) refresh(ctx context.Context) error {
+	snap, err := m.dev.read(ctx)
+	if err != nil {
+		return fmt.Errorf("cannot read the settings of %s: %w", m.id.Name, err)
+	}
+	m.learner.reading, m.learner.read = nil, nil
+	m.absorb(snap, nic.ScopeAll)
+	return nil
+}
+
+// Set changes settings and pins them: all of them, or none.
+func (s *Supervisor) Set(ctx context.Context, name string, values map[string]string) error {
+	m, err := s.find(name)
+	if err != nil {
+		return err
+	}
+	return m.request(ctx, m.refuse, func(ctx context.Context) error { return m.set(ctx, values) })
+}
+
+func (m *machine) set(ctx context.Context, typed map[string]string) error {
+	if err := m.refresh(ctx); err != nil {
+		return err
+	}
+	values, err := m.parse(typed)
+	if err != nil {
+		return fmt.Errorf("%w; %w", err, ErrInvalid)
+	}
+	before, want := m.record.Learned, nic.Settings{}.With(values)
+	applyErr := m.dev.apply(ctx, want)
+	m.forget() // The driver may have restarted.
+	snap, err := m.dev.read(ctx)
+	if err == nil && applyErr == nil && len(want.Missing(snap.Settings)) > 0 {
+		// Drivers show some values only once there is a link.
+		_ = m.awaitLink(ctx, m.sample.Carrier)
+		snap, err = m.dev.read(ctx)
+	}
+	if missing := want.Missing(snap.Settings); err != nil || len(missing) > 0 {
+		why := cmp.Or(applyErr, err, errors.New("it reads back another value"))
+		m.settle(ctx, before, false)
+		return fmt.Errorf("%s did not take %s (%w); the old values were put back", m.id.Name, strings.Join(missing, ", "), why)
+	}
+	m.absorb(snap, nic.ScopeAll)
+	pinned := maps.Clone(values)
+	for key, value := range m.record.Pinned {
+		pinned[key] = cmp.Or(pinned[key], value)
+	}
+	return m.pin(ctx, pinned)
+}
+
+// parse checks values against the NIC's properties, and makes them canonical.
+func (m *machine) parse(typed map[string]string) (map[string]string, error) {
+	values := map[string]string{}
+	for _, key := range slices.Sorted(maps.Keys(typed)) {
+		p, ok := m.properties[key]
+		if !ok {
+			return nil, fmt.Errorf("%s has no setting %q that can be set; 'nicwarden get %[1]s' lists them", m.id.Name, key)
+		}
+		var err error
+		if values[key], err = p.Parse(typed[key]); err != nil {
+			return nil, fmt.Errorf("%s: %w", key, err)
+		}
+	}
+	after := m.want().With(values)
+	for key := range (nic.Settings{}).With(m.record.Pinned).With(values) {
+		needs := m.properties[key].Needs
+		if other, value, ok := strings.Cut(needs, "="); ok && after[other].Value != value {
+			if _, given := values[key]; given {
+				return nil, fmt.Errorf("%s works only with %s; set both together", key, needs)
+			}
+			return nil, fmt.Errorf("%s is pinned and works only with %s; unset it first", key, needs)
+		}
+	}
+	return values, nil
+}
+
+func (m *machine) pin(ctx context.Context, pinned map[string]string) error {
+	m.record.Pinned = pinned
+	m.save()
+	ctx, cancel := context.WithTimeout(ctx, m.dev.timeout)
+	defer cancel()
+	if err := m.sup.cfg.Store.Sync(ctx); err != nil {
+		return fmt.Errorf("the change is in force, but will not survive a restart until it can be stored: %w", err)
+	}
+	return nil
+}
+
+// Unset unpins settings, which keep their values, and gives up missing ones.
+func (s *Supervisor) Unset(ctx context.Context, name string, keys []string) error {
+	m, err := s.find(name)
+	if err != nil {
+		return err
+	}
+	refuse := func(v view) error {
+		v.sample.Present = true // No device is needed for this.
+		return m.refuse(v)
+	}
+	return m.request(ctx, refuse, func(ctx context.Context) error {
+		pinned, owed := maps.Clone(m.record.Pinned), maps.Clone(m.record.Owed)
+		for _, key := range keys {
+			_, known := m.want()[key]
+			if _, settable := m.properties[key]; !known && !settable {
+				return fmt.Errorf("%s has no setting %q; 'nicwarden get %[1]s' lists them; %[3]w", m.id.Name, key, ErrInvalid)
+			}
+			delete(pinned, key)
+			delete(owed, key)
+		}
+		m.owe(owed)
+		return m.pin(ctx, pinned)
+	})
+}

@@ -1,0 +1,89 @@
+package supervisor
+
+import (
+	"slices"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+const (
+	firstRetry  = 5 * time.Second
+	longestWait = 10 * time.Minute
+	// relapseWithin is how soon after a cure a fault must begin to show that
+	// the cure was none.
+	relapseWithin = 2 * time.Second
+	// firstSilenceWait follows a reset for silence that brought nobody back.
+	firstSilenceWait = time.Minute
+	// forgiveAfter such a reset, the wait starts again from its shortest.
+	forgiveAfter = time.Hour
+)
+
+func backoff(first time.Duration, n int) time.Duration { return min(first<<min(n, 16), longestWait) }
+
+// restraint remembers how earlier resets went, so that they never become a loop.
+type restraint struct {
+	curedAt  time.Time
+	cure     nic.Rung
+	relapses int // in a row, with no harsher rung left
+	relapsed bool
+
+	futileAt time.Time
+	futile   int // resets for silence that changed nothing
+}
+
+// plan returns the incident for some findings, and how long it must wait.
+func (r *restraint) plan(findings []watchdog.Finding, ladder []nic.Rung) (*incident, time.Duration) {
+	inc := &incident{findings: findings}
+	inc.Cause, inc.Rung, inc.Hearsay = findings[0].Detail, nic.RungLink, true
+	var age time.Duration
+	for _, f := range findings {
+		if rank(f.Remedy) > rank(inc.Rung) {
+			inc.Rung = f.Remedy
+		}
+		inc.Hearsay = inc.Hearsay && f.Hearsay
+		inc.Receive = inc.Receive || f.Receive && len(findings) == 1
+		age = max(age, f.Age)
+	}
+	if rungs := from(ladder, inc.Rung); len(rungs) > 0 {
+		inc.Rung = rungs[0]
+	}
+	r.relapsed = false
+	if inc.Hearsay {
+		if r.futile == 0 {
+			return inc, 0
+		}
+		return inc, backoff(firstSilenceWait, r.futile-1) - time.Since(r.futileAt)
+	}
+	if r.cure == "" || time.Since(r.curedAt)-age > relapseWithin {
+		return inc, 0
+	}
+	if rank(r.cure) < rank(inc.Rung) {
+		return inc, 0
+	}
+	if i := slices.IndexFunc(ladder, func(next nic.Rung) bool { return rank(next) > rank(r.cure) }); i >= 0 {
+		inc.Rung = ladder[i]
+		return inc, 0
+	}
+	inc.Rung, r.relapsed = r.cure, true
+	return inc, backoff(firstRetry, r.relapses) - time.Since(r.curedAt)
+}
+
+// cured takes note of an incident's end.
+func (r *restraint) cured(inc *incident, stillSilent bool) {
+	if r.relapses++; !r.relapsed {
+		r.relapses = 0
+	}
+	r.curedAt, r.cure, r.relapsed = time.Now(), inc.cure, false
+	if len(inc.findings) == 0 { // No fault, so nothing to relapse into.
+		r.cure = ""
+	}
+	if inc.Hearsay && stillSilent {
+		if time.Since(r.futileAt) > forgiveAfter {
+			r.futile = 0
+		}
+		r.futileAt = time.Now()
+		r.futile++
+	}
+}

@@ -1,0 +1,217 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// claims keeps recoveries that share a card or a bond from running at once. A
+// claim is all or nothing, so none can deadlock.
+type claims struct {
+	mu    sync.Mutex
+	held  map[claim]bool // guarded by mu
+	freed chan struct{}  // guarded by mu; closed by the next release
+}
+
+// A claim is on a machine's device or on a bond.
+type claim struct {
+	machine *machine
+	team    string
+}
+
+// take returns either a function that releases the claims, or a channel to
+// wait on before trying again.
+func (c *claims) take(wanted []claim) (release func(), retry <-chan struct{}) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.held == nil {
+		c.held, c.freed = map[claim]bool{}, make(chan struct{})
+	}
+	if slices.ContainsFunc(wanted, func(w claim) bool { return c.held[w] }) {
+		return nil, c.freed
+	}
+	for _, w := range wanted {
+		c.held[w] = true
+	}
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		for _, w := range wanted {
+			delete(c.held, w)
+		}
+		close(c.freed)
+		c.freed = make(chan struct{})
+	}, nil
+}
+
+// peer returns the other machine that supervises id, if any does.
+func (m *machine) peer(id nic.Identity) *machine {
+	for _, other := range m.sup.all() {
+		v, _ := other.board.read()
+		// An unbound function has no MAC to show.
+		if other != m && v.id.Address == id.Address && (id.MAC == "" || id.MAC == v.id.MAC) {
+			return other
+		}
+	}
+	return nil
+}
+
+// relatives returns the machines whose devices any rung would hit.
+func (m *machine) relatives() []*machine {
+	var all []*machine
+	for _, offer := range m.dev.raw.Info().Rungs {
+		for _, id := range offer.Hits {
+			if p := m.peer(id); p != nil && !slices.Contains(all, p) {
+				all = append(all, p)
+			}
+		}
+	}
+	return all
+}
+
+// sharedENA returns that of an open incident on the same card, or 0.
+func (m *machine) sharedENA() ereports.ENA {
+	for _, p := range m.relatives() {
+		if v, _ := p.board.read(); v.recovering && !v.waiting && v.ena != 0 {
+			return v.ena
+		}
+	}
+	return 0
+}
+
+// permit returns the machines that must join in a rung, or why it may not be used.
+func (m *machine) permit(offer nic.Offer) ([]*machine, error) {
+	if rank(offer.Rung) > rank(m.policy.Highest) {
+		return nil, fmt.Errorf("not allowed: the highest rung is %s", m.policy.Highest)
+	}
+	var peers []*machine
+	for _, id := range offer.Hits {
+		name, p := cmp.Or(id.Name, id.Address), m.peer(id)
+		if p == nil || p.policy.Observe && !m.policy.Observe || rank(offer.Rung) > rank(p.policy.Highest) {
+			return nil, fmt.Errorf("not allowed: it would also reset %s, which nicwarden may not reset", name)
+		}
+		v, _ := p.board.read()
+		if team := m.dev.raw.Info().Team; v.service() == Absent && !v.recovering {
+			return nil, fmt.Errorf("not allowed: it would also reset %s, which has been given to someone else", name)
+		} else if team != "" && team == p.dev.raw.Info().Team && v.lost == "" && v.sample.Carrier {
+			return nil, fmt.Errorf("not allowed: it would also reset %s, which keeps %s working", name, team)
+		}
+		peers = append(peers, p)
+	}
+	return peers, nil
+}
+
+// awaitTurn claims the card and the bond, and meanwhile joins in others' resets.
+func (m *machine) awaitTurn(ctx context.Context, inc *incident, yield func(attempt) bool) (release func(), ok bool) {
+	for {
+		wanted := []claim{{machine: m}}
+		for _, p := range m.relatives() {
+			wanted = append(wanted, claim{machine: p})
+		}
+		// When no member works, there is nothing to protect by waiting.
+		if info := m.dev.raw.Info(); info.Team != "" && info.TeamWorks {
+			wanted = append(wanted, claim{team: info.Team})
+		}
+		release, retry := m.sup.claims.take(wanted)
+		if release != nil {
+			return release, true
+		}
+		select {
+		case <-ctx.Done():
+			_ = inc.replayed || yield(recheck)
+			return nil, false
+		case <-retry:
+		case inv := <-m.invites:
+			if !yield(m.accept(inc, inv)) {
+				return nil, false
+			}
+		}
+	}
+}
+
+// claimTeam is for a NIC that may well be working. It must not even enter
+// drop-mode while another member of its bond is being reset.
+func (m *machine) claimTeam() error {
+	m.sup.teams.Lock()
+	defer m.sup.teams.Unlock()
+	team := m.dev.raw.Info().Team
+	for _, other := range m.sup.all() {
+		if v, _ := other.board.read(); other != m && team != "" && other.dev.raw.Info().Team == team && v.recovering && !v.waiting {
+			return fmt.Errorf("%s, also in %s, is being reset; try again when it is back", v.id.Name, team)
+		}
+	}
+	m.recovering = true
+	m.show()
+	return nil
+}
+
+// An invitation asks a machine to prepare for another's reset, which hits it too.
+type invitation struct {
+	ena   ereports.ENA
+	host  string
+	rung  nic.Rung
+	ready chan struct{}   // closed by the guest once it is in drop-mode
+	done  <-chan struct{} // closed by the host once the reset is over
+}
+
+// invitePeers returns when every device that a rung hits is in drop-mode.
+func (m *machine) invitePeers(peers []*machine, rung nic.Rung, inc *incident) (done func(), err error) {
+	over := make(chan struct{})
+	// A guest may still be checking itself after the previous rung.
+	patience := time.NewTimer(2*m.policy.LinkTimeout + applyFactor*m.dev.timeout)
+	defer patience.Stop()
+	for _, p := range peers {
+		inv := &invitation{ena: ereports.ENA(inc.ENA), host: m.id.Name, rung: rung, ready: make(chan struct{}), done: over}
+		if !p.invite(inv, patience.C) {
+			close(over)
+			v, _ := p.board.read()
+			return nil, fmt.Errorf("it would also reset %s, which is not ready for that", v.id.Name)
+		}
+	}
+	return func() { close(over) }, nil
+}
+
+// invite runs on the host's goroutine.
+func (m *machine) invite(inv *invitation, patience <-chan time.Time) bool {
+	for invites := m.invites; ; {
+		v, changed := m.board.read()
+		if v.stopped {
+			return false
+		}
+		select {
+		case invites <- inv:
+			invites = nil
+		case <-inv.ready:
+			return true
+		case <-changed:
+		case <-patience:
+			return false
+		}
+	}
+}
+
+// join takes a working NIC through another's reset, as part of the same incident.
+func (m *machine) join(ctx context.Context, inv *invitation) {
+	inc := &incident{invite: inv}
+	inc.ENA, inc.Rung, inc.Carrier = uint64(inv.ena), nic.RungLink, m.sample.Carrier
+	inc.Cause = fmt.Sprintf("the reset of %s by %s hits this NIC too", inv.host, inv.rung)
+	m.recover(ctx, inc)
+}
+
+func (m *machine) accept(inc *incident, inv *invitation) attempt {
+	name := fmt.Sprintf("%s of %s", inv.rung, inv.host)
+	return attempt{name, func(context.Context) error {
+		close(inv.ready)
+		<-inv.done // The host's reset has a deadline.
+		inc.note(name)
+		m.resets++
+		return nil
+	}}
+}

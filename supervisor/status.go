@@ -1,0 +1,169 @@
+package supervisor
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/state"
+)
+
+// Service is the state of a NIC's service.
+type Service string
+
+// The states. Absent is no fault: the NIC was unplugged, unbound or moved away.
+const (
+	OK       Service = "ok"
+	Degraded Service = "degraded"
+	Lost     Service = "lost"
+	Absent   Service = "absent"
+)
+
+// Status describes one NIC.
+type Status struct {
+	NIC     string  `json:"nic"`
+	Address string  `json:"address"`
+	MAC     string  `json:"mac"`
+	Driver  string  `json:"driver"`
+	Model   string  `json:"model"`
+	Observe bool    `json:"observe"`
+	Service Service `json:"service"`
+	Reason  string  `json:"reason,omitempty"` // why it is lost or degraded
+	// Link is "up", "down" (no carrier), "off" (set down) or "absent".
+	Link     string `json:"link"`
+	DropMode bool   `json:"drop_mode"`
+	Dropped  uint64 `json:"dropped"` // frames, in drop-mode, since the start
+	Resets   uint64 `json:"resets"`  // since the start
+
+	Checks []string   `json:"checks"`
+	Rungs  []nic.Rung `json:"rungs"` // those that may be used
+	// RungNotes says why a rung of the NIC may not be used, or what else to know.
+	RungNotes map[nic.Rung]string `json:"rung_notes,omitempty"`
+	// Unreplayable names what a reset may destroy for good.
+	Unreplayable []string          `json:"unreplayable,omitempty"`
+	LastFault    *ereports.Ereport `json:"last_fault,omitempty"`
+}
+
+// A view is what others may see of a machine. Its maps are never changed in place.
+type view struct {
+	id         nic.Identity
+	sample     nic.Sample
+	seen       bool // a sample has been taken
+	record     state.Record
+	properties map[string]nic.Property
+
+	ena        ereports.ENA // of the incident, while lost
+	lost       string       // why, while lost
+	conditions map[condition]string
+	recovering bool // requests may not write to the device
+	waiting    bool // between two passes of the ladder
+	dropping   bool
+	stopped    bool
+	resets     uint64
+	lastFault  *ereports.Ereport
+}
+
+func (v *view) service() Service {
+	switch {
+	case v.lost != "":
+		return Lost
+	case v.seen && !v.sample.Present:
+		return Absent
+	case len(v.conditions) > 0:
+		return Degraded
+	}
+	return OK
+}
+
+func (v *view) reason() string {
+	if v.lost != "" {
+		return v.lost
+	}
+	return strings.Join(slices.Sorted(maps.Values(v.conditions)), "; ")
+}
+
+func (v *view) link() string {
+	switch {
+	case !v.sample.Present:
+		return "absent"
+	case !v.sample.Up:
+		return "off"
+	case !v.sample.Carrier:
+		return "down"
+	}
+	return "up"
+}
+
+// A board shows a machine's latest view, so that no reader waits for the machine.
+type board struct {
+	mu      sync.Mutex
+	view    view          // guarded by mu
+	changed chan struct{} // guarded by mu; closed by the next show
+}
+
+func (b *board) show(v view) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.view = v; b.changed != nil {
+		close(b.changed)
+		b.changed = nil
+	}
+}
+
+func (b *board) read() (view, <-chan struct{}) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.changed == nil {
+		b.changed = make(chan struct{})
+	}
+	return b.view, b.changed
+}
+
+// Status describes the named NIC, or all if name is empty. It never waits for a device.
+func (s *Supervisor) Status(name string) ([]Status, error) {
+	machines := s.all()
+	if name != "" {
+		m, err := s.find(name)
+		if err != nil {
+			return nil, err
+		}
+		machines = []*machine{m}
+	}
+	var all []Status
+	for _, m := range machines {
+		all = append(all, m.status())
+	}
+	return all, nil
+}
+
+func (m *machine) status() Status {
+	v, _ := m.board.read()
+	info := m.dev.raw.Info()
+	st := Status{
+		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model,
+		Observe: m.policy.Observe, Service: v.service(), Reason: v.reason(), Link: v.link(),
+		DropMode: v.dropping, Dropped: v.sample.Discarded, Resets: v.resets,
+		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
+	}
+	for _, rung := range nic.Ladder() {
+		switch offer, _, err := m.offer(rung); {
+		case err == nil:
+			if st.Rungs = append(st.Rungs, rung); offer.Note != "" {
+				st.RungNotes[rung] = offer.Note
+			}
+		case !errors.Is(err, errNoRung):
+			st.RungNotes[rung] = err.Error()
+		}
+	}
+	for key, setting := range v.record.Learned {
+		if setting.Unreplayable {
+			st.Unreplayable = append(st.Unreplayable, key+": "+setting.Value)
+		}
+	}
+	slices.Sort(st.Unreplayable)
+	return st
+}

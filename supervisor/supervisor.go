@@ -1,0 +1,146 @@
+// Package supervisor runs one state machine for each NIC. It watches the
+// device, and on a fault takes it through drop-mode, reset and replay back into
+// service. It knows no back end, only the nic.Device contract.
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/state"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+var (
+	// ErrUnknownNIC is returned for a name that matches no supervised NIC.
+	ErrUnknownNIC = errors.New("no such NIC is supervised")
+	// ErrDropMode is returned for a change to a NIC that is being recovered.
+	ErrDropMode = errors.New("is in drop-mode")
+	// ErrInvalid is returned for a key, value or rung that a NIC does not have.
+	ErrInvalid = errors.New("nothing was changed")
+)
+
+// Store keeps the records. Only Sync may block. *state.Store is one.
+type Store interface {
+	Get(id nic.Identity) state.Record
+	Put(r state.Record)
+	Sync(ctx context.Context) error
+}
+
+// History takes ereports, and must not block. *ereports.Log is one.
+type History interface {
+	Post(e ereports.Ereport)
+}
+
+// Config is what a Supervisor needs. Every field is required.
+type Config struct {
+	Store   Store
+	History History
+	Logger  *slog.Logger
+	// Boot names this boot of the host. Learned settings do not outlive it.
+	Boot string
+}
+
+// A Policy says how to treat one NIC.
+type Policy struct {
+	// Observe reports faults, and sends and writes nothing to the device.
+	Observe  bool
+	Watchdog watchdog.Config
+	// LinkTimeout is how long the link may take to return after a reset.
+	LinkTimeout time.Duration
+	// Highest is the harshest rung allowed.
+	Highest nic.Rung
+}
+
+// DefaultPolicy returns the policy for a NIC that is to be recovered.
+func DefaultPolicy() Policy {
+	return Policy{Watchdog: watchdog.Defaults(), LinkTimeout: 10 * time.Second, Highest: nic.RungRemove}
+}
+
+// A Supervisor supervises NICs. It is safe for concurrent use.
+type Supervisor struct {
+	cfg     Config
+	claims  claims
+	teams   sync.Mutex // makes claimTeam atomic
+	running sync.WaitGroup
+
+	mu       sync.Mutex
+	machines []*machine     // guarded by mu
+	start    func(*machine) // guarded by mu; set while Run runs
+}
+
+// New returns a Supervisor with no NICs.
+func New(cfg Config) *Supervisor { return &Supervisor{cfg: cfg} }
+
+// Add puts a device under supervision, before or during Run. The caller closes
+// it after Run has returned.
+func (s *Supervisor) Add(dev nic.Device, p Policy) {
+	m := newMachine(s, dev, p)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.machines = append(s.machines, m)
+	if s.start != nil {
+		s.start(m)
+	}
+}
+
+// Run supervises until ctx ends. A reset that is under way is then completed
+// and replayed first, so that stopping never strands a device.
+func (s *Supervisor) Run(ctx context.Context) {
+	s.mu.Lock()
+	s.start = func(m *machine) { s.running.Go(func() { m.run(ctx) }) }
+	for _, m := range s.machines {
+		s.start(m)
+	}
+	s.mu.Unlock()
+	<-ctx.Done()
+	s.mu.Lock()
+	s.start = nil
+	s.mu.Unlock()
+	s.running.Wait()
+}
+
+func (s *Supervisor) all() []*machine {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.machines)
+}
+
+// find takes a name, a permanent MAC or a bus address.
+func (s *Supervisor) find(name string) (*machine, error) {
+	var names []string
+	var absent *machine
+	for _, m := range s.all() {
+		v, _ := m.board.read()
+		names = append(names, v.id.Name)
+		if !Matches(v.id, name) {
+			continue
+		}
+		if v.service() != Absent {
+			return m, nil
+		}
+		absent = m
+	}
+	if absent != nil {
+		return absent, nil
+	}
+	return nil, fmt.Errorf("%q: %w; use one of: %s", name, ErrUnknownNIC, strings.Join(names, ", "))
+}
+
+// Matches reports whether name, as a person would type it, is id's interface
+// name, permanent MAC or bus address. PCI domain 0000 may be left out.
+func Matches(id nic.Identity, name string) bool {
+	if mac, err := net.ParseMAC(name); err == nil && mac.String() == id.MAC {
+		return true
+	}
+	return name != "" && (name == id.Name || strings.EqualFold(name, id.Address) || strings.EqualFold("0000:"+name, id.Address))
+}

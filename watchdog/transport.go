@@ -1,0 +1,106 @@
+package watchdog
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// busFaults is in order of precedence: the first that applies is the cause.
+var busFaults = []struct {
+	fault  nic.BusFault
+	class  ereports.Class
+	remedy nic.Rung
+	detail string
+}{
+	{nic.BusUnreachable, ereports.BusUnreachable, nic.RungRemove, "config space reads all ones"},
+	{nic.BusConfigLost, ereports.BusConfigLost, nic.RungRemove, "the device lost its PCI configuration"},
+	{nic.BusStopped, ereports.DeviceInvalidState, nic.RungRemove, "the device stopped behind its driver's back"},
+	{nic.BusNoMaster, ereports.BusDisabled, nic.RungRebind, "bus mastering is off"},
+	{nic.BusNoDecode, ereports.BusDisabled, nic.RungRebind, "register decoding is off"},
+	{nic.BusNoInterrupt, ereports.BusDisabled, nic.RungRebind, "interrupts are masked or disabled"},
+}
+
+// transport judges the bus under the device.
+type transport struct {
+	since moment
+	// held are fatal bus errors. The kernel may recover from them, so they wait
+	// to become either the cause of a failure or a survived error.
+	held   []Finding
+	heldAt moment
+}
+
+func (t *transport) report(w *Watchdog, s nic.Sample, v *Verdict) {
+	v.Narrowed = s.Bus.Narrowed
+	for _, e := range s.Bus.Errors {
+		f := Finding{
+			Class:    ereports.BusPrefix + ereports.Class(e.Code),
+			Detail:   fmt.Sprintf("%s at %s", e.Text, e.Source),
+			Evidence: map[string]string{"count": strconv.FormatUint(e.Count, 10), "pci": s.Bus.Registers},
+		}
+		if e.Severity != nic.Fatal {
+			v.Errors = append(v.Errors, f)
+		} else if len(t.held) < 16 {
+			f.Remedy = nic.RungFunction
+			t.held, t.heldAt = append(t.held, f), w.now
+		}
+	}
+	calm := t.since == 0 && w.cmd.detached == 0
+	if age := w.now - t.heldAt; len(t.held) > 0 && (calm && age > w.cfg.Indirect || age > 2*w.cfg.Grace) {
+		v.Errors, v.Survived, t.held = append(v.Errors, t.held...), calm && s.Present, nil
+	}
+}
+
+// explain puts a held error before the failure that followed it.
+func (t *transport) explain(fatal []Finding) []Finding {
+	fatal, t.held = append(t.held, fatal...), nil
+	return fatal
+}
+
+func (t *transport) observe(w *Watchdog, s nic.Sample) []suspicion {
+	if hold(&t.since, s.Bus.Faults != 0, w.now); t.since == 0 {
+		return nil
+	}
+	limit := w.cfg.TxStall
+	if !s.Carrier { // Drivers drop the carrier while they reset the device themselves.
+		limit = w.cfg.Grace / 2
+	}
+	return []suspicion{{since: t.since, limit: limit, finding: func() Finding { return busFinding(s.Bus.Faults) }}}
+}
+
+func busFinding(faults nic.BusFault) Finding {
+	var f Finding
+	var details []string
+	for _, b := range busFaults {
+		if faults&b.fault == 0 {
+			continue
+		}
+		if details = append(details, b.detail); f.Class == "" {
+			f.Class, f.Remedy = b.class, b.remedy
+		}
+	}
+	f.Detail = strings.Join(details, "; ")
+	return f
+}
+
+// evidence records what a reset is about to destroy.
+func evidence(s nic.Sample) map[string]string {
+	e := map[string]string{}
+	for key, n := range map[string]uint64{
+		"tx_packets": s.TxPackets, "rx_packets": s.RxPackets, "rx_missed": s.RxMissed, "rx_dropped": s.RxDropped,
+	} {
+		e[key] = strconv.FormatUint(n, 10)
+	}
+	for i, q := range s.Queues {
+		if q != (nic.Queue{}) {
+			e[fmt.Sprintf("tx_queue_%d", i)] = fmt.Sprintf("inflight=%d timeouts=%d", q.Inflight, q.Timeouts)
+		}
+	}
+	if s.Bus.Registers != "" {
+		e["pci"] = s.Bus.Registers
+	}
+	return e
+}

@@ -1,0 +1,65 @@
+package watchdog
+
+import (
+	"errors"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// A Trial checks that a device which has been reset, and has a link, works.
+type Trial struct {
+	cfg     Config
+	receive bool
+
+	began, probed time.Time
+	first, last   nic.Sample
+	sent          int
+	fresh         bool
+
+	// Transmits and Receives say what the trial has seen so far.
+	Transmits, Receives bool
+}
+
+// NewTrial returns a trial that also waits for frames to arrive, if receive is set.
+func NewTrial(cfg Config, receive bool) *Trial { return &Trial{cfg: cfg, receive: receive} }
+
+// Observe takes the next sample, and returns the probes to send before another.
+// A silent network does not fail a trial, since nothing shows that the device
+// is to blame: it ends with Receives unset.
+func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool, err error) {
+	if !s.Present {
+		return 0, true, nic.ErrAbsent
+	}
+	if t.began.IsZero() || s.LinkChanges != t.first.LinkChanges {
+		*t = Trial{cfg: t.cfg, receive: t.receive, began: now, first: s}
+	}
+	if t.sent > 0 && s.Carrier {
+		t.Transmits = t.Transmits || s.ProbeBacklog == 0 || t.sent > 1 && probesComplete(t.last.ProbeBacklog, s.ProbeBacklog, t.fresh)
+	}
+	t.Receives = s.RxPackets != t.first.RxPackets || s.Replies != t.first.Replies
+	t.last = s
+
+	age := now.Sub(t.began)
+	switch {
+	case s.Bus.Faults != 0:
+		return 0, true, errors.New(busFinding(s.Bus.Faults).Detail)
+	case !t.Transmits && age > 2*t.cfg.TxStall:
+		return 0, true, errors.New("test frames do not complete")
+	case t.Transmits && (!t.receive || t.Receives):
+		return 0, true, nil
+	case t.Transmits && age > t.cfg.Indirect:
+		if s.RxMissed > t.first.RxMissed || s.RxDropped > t.first.RxDropped {
+			err = errors.New("nothing arrives, and the count of dropped frames rises")
+		}
+		return 0, true, err
+	}
+	if t.fresh = now.Sub(t.probed) >= t.cfg.Interval; t.fresh {
+		t.probed = now
+		t.sent++
+		if probe = nic.ProbeTransmit; t.receive {
+			probe |= nic.ProbeNeighbours
+		}
+	}
+	return probe, false, nil
+}
