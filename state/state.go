@@ -55,13 +55,16 @@ type Store struct {
 	mu      sync.Mutex
 	records map[string]Record // guarded by mu
 	dirty   map[string]bool   // guarded by mu
-	loaded  bool              // guarded by mu
+	// unseen are pins that came from the disk after their record had been put.
+	unseen map[string]map[string]string // guarded by mu
+	loaded bool                         // guarded by mu
 }
 
 // Open opens or creates the store. It fails only if the file belongs to another
 // process or a newer release; Trouble tells of anything else.
 func Open(path string) (*Store, error) {
-	s := &Store{file: boltfile.New(path, format), records: map[string]Record{}, dirty: map[string]bool{}}
+	s := &Store{file: boltfile.New(path, format), records: map[string]Record{}, dirty: map[string]bool{},
+		unseen: map[string]map[string]string{}}
 	s.writer = boltfile.NewWriter(s.file, s.flush)
 	if err := s.writer.Start(); err != nil {
 		return nil, err
@@ -87,9 +90,19 @@ func (s *Store) Get(id nic.Identity) Record {
 func (s *Store) Put(r Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	key := r.Identity.Key()
-	s.records[key], s.dirty[key] = r, true
+	s.put(r)
 	s.writer.Kick()
+}
+
+func (s *Store) put(r Record) {
+	key := r.Identity.Key()
+	if unseen := s.unseen[key]; len(unseen) > 0 {
+		maps.DeleteFunc(unseen, func(pin, _ string) bool { return r.Pinned[pin] != "" })
+		pinned := maps.Clone(unseen)
+		maps.Copy(pinned, r.Pinned)
+		r.Pinned = pinned
+	}
+	s.records[key], s.dirty[key] = r, true
 }
 
 // Sync waits until all that was put is on the disk, or ctx ends.
@@ -205,13 +218,11 @@ func (s *Store) merge(stored []Record) {
 	for _, r := range stored {
 		key := r.Identity.Key()
 		if newer, ok := s.records[key]; ok {
-			pinned := map[string]string{}
-			maps.Copy(pinned, r.Pinned)
-			maps.Copy(pinned, newer.Pinned)
-			r = newer
-			r.Pinned = pinned
+			s.unseen[key] = r.Pinned
+			s.put(newer)
+		} else {
+			s.records[key] = r
 		}
-		s.records[key] = r
 	}
 	s.loaded = true
 }

@@ -209,6 +209,7 @@ func (m *machine) convalesce(suspect bool) {
 	case suspect || m.sample.Up && !m.sample.Carrier:
 		m.troubledAt = time.Now()
 	case time.Since(m.troubledAt) >= calmFor:
+		m.restraint.passed()
 		m.postBack("the fault has passed without a reset by nicwarden", nil)
 	}
 }

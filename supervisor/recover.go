@@ -31,6 +31,7 @@ type incident struct {
 	replayed  bool          // no reset has followed that replay
 	readBack  *nic.Snapshot // after that replay, if nothing was missing
 	transmits bool          // in the last check
+	prompt    bool          // frames arrived as soon as the link was back
 }
 
 // recover runs the six steps. It returns when service is back, or ctx has ended.
@@ -77,7 +78,7 @@ func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
 // prepare does what must precede any reset: it takes the host's latest changes
 // into the journal, and drops egress.
 func (m *machine) prepare(ctx context.Context, inc *incident) {
-	if inc.Whole {
+	if inc.Whole && !m.sample.HostBusy {
 		if snap, err := m.dev.capture(ctx); err == nil {
 			m.absorb(snap, nic.ScopeHost)
 		} else {
@@ -145,7 +146,7 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 		m.adopt(want, *inc.readBack)
 	}
 	m.resample(ctx)
-	m.restraint.cured(inc, m.conditions[silent] != "")
+	m.restraint.cured(inc)
 	m.recovering, m.learner.plugs = false, m.sample.Plugs
 
 	how, rungs := "back in service", strings.Join(inc.tried, ", ")

@@ -35,6 +35,10 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 	if _, err := m.dev.query(ctx); err != nil {
 		return fmt.Errorf("the device does not answer: %w", err)
 	}
+	// Writing to a device that cannot answer can hang the host.
+	if m.resample(ctx) && m.sample.Bus.Faults&^nic.BusNoInterrupt != 0 {
+		return watchdog.BusError(m.sample.Bus.Faults)
+	}
 	m.drop(ctx)
 	want := m.want()
 	// Some settings can be made, or seen, only once there is a link.
@@ -49,7 +53,7 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 			return fmt.Errorf("reading the settings back: %w", err)
 		}
 		missing := replayable(want, snap.Settings)
-		m.log().Info("replayed", "settings", len(want), "missing", missing)
+		m.log().Info("replayed", "settings", len(want), "missing", len(missing))
 		if len(missing) == 0 {
 			inc.readBack = &snap
 		}
@@ -120,7 +124,7 @@ func (m *machine) check(ctx context.Context, inc *incident) error {
 		}
 		probe, done, err := trial.Observe(time.Now(), m.sample)
 		if inc.transmits = trial.Transmits; done {
-			if err == nil && inc.Receive && !trial.Receives {
+			if inc.prompt = trial.Prompt; err == nil && inc.Receive && !trial.Receives {
 				m.setCondition(silent, "nothing has arrived since the reset")
 			}
 			if err == nil {

@@ -14,10 +14,11 @@ const (
 	// relapseWithin is how soon after a cure a fault must begin to show that
 	// the cure was none.
 	relapseWithin = 2 * time.Second
-	// firstSilenceWait follows a reset for silence that brought nobody back.
-	firstSilenceWait = time.Minute
-	// forgiveAfter such a reset, the wait starts again from its shortest.
-	forgiveAfter = time.Hour
+	// distrustFor is how long silence earns no reset, once the network has been
+	// seen to cause it.
+	distrustFor = 10 * time.Minute
+	// luckyResets for silence within that time are a loop, even if each seemed to help.
+	luckyResets = 3
 )
 
 func backoff(first time.Duration, n int) time.Duration { return min(first<<min(n, 16), longestWait) }
@@ -29,8 +30,9 @@ type restraint struct {
 	relapses int // in a row, with no harsher rung left
 	relapsed bool
 
-	futileAt time.Time
-	futile   int // resets for silence that changed nothing
+	distrusted time.Time   // when the network last seemed to cause a silence
+	silences   []time.Time // the latest resets for silence
+	holding    bool        // a reset for silence is being held back
 }
 
 // plan returns the incident for some findings, and how long it must wait.
@@ -49,17 +51,10 @@ func (r *restraint) plan(findings []watchdog.Finding, ladder []nic.Rung) (*incid
 	if rungs := from(ladder, inc.Rung); len(rungs) > 0 {
 		inc.Rung = rungs[0]
 	}
-	r.relapsed = false
-	if inc.Hearsay {
-		if r.futile == 0 {
-			return inc, 0
-		}
-		return inc, backoff(firstSilenceWait, r.futile-1) - time.Since(r.futileAt)
+	if r.relapsed, r.holding = false, inc.Hearsay; inc.Hearsay {
+		return inc, time.Until(r.distrusted.Add(distrustFor))
 	}
-	if r.cure == "" || time.Since(r.curedAt)-age > relapseWithin {
-		return inc, 0
-	}
-	if rank(r.cure) < rank(inc.Rung) {
+	if time.Since(r.curedAt)-age > relapseWithin || rank(r.cure) < rank(inc.Rung) {
 		return inc, 0
 	}
 	if i := slices.IndexFunc(ladder, func(next nic.Rung) bool { return rank(next) > rank(r.cure) }); i >= 0 {
@@ -71,7 +66,7 @@ func (r *restraint) plan(findings []watchdog.Finding, ladder []nic.Rung) (*incid
 }
 
 // cured takes note of an incident's end.
-func (r *restraint) cured(inc *incident, stillSilent bool) {
+func (r *restraint) cured(inc *incident) {
 	if r.relapses++; !r.relapsed {
 		r.relapses = 0
 	}
@@ -79,11 +74,17 @@ func (r *restraint) cured(inc *incident, stillSilent bool) {
 	if len(inc.findings) == 0 { // No fault, so nothing to relapse into.
 		r.cure = ""
 	}
-	if inc.Hearsay && stillSilent {
-		if time.Since(r.futileAt) > forgiveAfter {
-			r.futile = 0
+	if r.holding = false; inc.Hearsay {
+		r.silences = append(r.silences[max(0, len(r.silences)-luckyResets+1):], time.Now())
+		if !inc.prompt || len(r.silences) == luckyResets && time.Since(r.silences[0]) < distrustFor {
+			r.distrusted = time.Now()
 		}
-		r.futileAt = time.Now()
-		r.futile++
+	}
+}
+
+// passed takes note of a fault that ended without a reset.
+func (r *restraint) passed() {
+	if r.holding {
+		r.distrusted, r.holding = time.Now(), false
 	}
 }

@@ -1,6 +1,7 @@
 package watchdog
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -70,6 +71,9 @@ func (t *transport) observe(w *Watchdog, s nic.Sample) []suspicion {
 	}
 	return []suspicion{{since: t.since, limit: limit, finding: func() Finding { return busFinding(s.Bus.Faults) }}}
 }
+
+// BusError describes bus faults.
+func BusError(faults nic.BusFault) error { return errors.New(busFinding(faults).Detail) }
 
 func busFinding(faults nic.BusFault) Finding {
 	var f Finding

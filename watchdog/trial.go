@@ -19,6 +19,8 @@ type Trial struct {
 
 	// Transmits and Receives say what the trial has seen so far.
 	Transmits, Receives bool
+	// Prompt says that frames arrived soon enough to credit the reset with it.
+	Prompt bool
 }
 
 // NewTrial returns a trial that also waits for frames to arrive, if receive is set.
@@ -41,9 +43,10 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 	t.last = s
 
 	age := now.Sub(t.began)
+	t.Prompt = t.Prompt || t.Receives && age <= t.cfg.RxStall
 	switch {
 	case s.Bus.Faults != 0:
-		return 0, true, errors.New(busFinding(s.Bus.Faults).Detail)
+		return 0, true, BusError(s.Bus.Faults)
 	case !t.Transmits && age > 2*t.cfg.TxStall:
 		return 0, true, errors.New("test frames do not complete")
 	case t.Transmits && (!t.receive || t.Receives):

@@ -8,6 +8,7 @@
 package watchdog
 
 import (
+	"slices"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -175,7 +176,9 @@ func (w *Watchdog) judge(doubts []suspicion, v *Verdict) {
 		if age >= d.limit && confirmed {
 			f := d.finding()
 			f.Age = age
-			v.Fatal = append(v.Fatal, f)
+			if !slices.ContainsFunc(v.Fatal, func(o Finding) bool { return o.Class == f.Class }) {
+				v.Fatal = append(v.Fatal, f)
+			}
 		} else if w.now >= from && !d.proven {
 			urgent = true
 		}

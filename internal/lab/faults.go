@@ -16,20 +16,30 @@ func clearEnable(offset int) string {
 
 // The faults. The two engine faults suit only Intel's gigabit models.
 var (
-	TxEngineOff    = Fault{Name: "tx-engine-off", script: clearEnable(0x400)}
-	RxEngineOff    = Fault{Name: "rx-engine-off", script: clearEnable(0x100)}
-	DMAOff         = Fault{Name: "dma-off", script: "setpci -s $addr COMMAND=0:4"}
-	MMIOOff        = Fault{Name: "mmio-off", script: "setpci -s $addr COMMAND=0:2"}
-	IRQMasked      = Fault{Name: "irq-masked", script: "setpci -s $addr CAP_MSIX+2.w=4000:4000"}
-	SurpriseReset  = Fault{Name: "surprise-reset", script: "echo 1 >$dir/reset"}
+	TxEngineOff   = Fault{Name: "tx-engine-off", script: clearEnable(0x400)}
+	RxEngineOff   = Fault{Name: "rx-engine-off", script: clearEnable(0x100)}
+	DMAOff        = Fault{Name: "dma-off", script: "setpci -s $addr COMMAND=0:4"}
+	MMIOOff       = Fault{Name: "mmio-off", script: "setpci -s $addr COMMAND=0:2"}
+	IRQMasked     = Fault{Name: "irq-masked", script: "setpci -s $addr CAP_MSIX+2.w=4000:4000"}
+	SurpriseReset = Fault{Name: "surprise-reset", script: "echo 1 >$dir/reset"}
+	// VirtioReset clears the device's status, and needs no PCI reset method.
+	VirtioReset    = Fault{Name: "virtio-reset", script: "devmem $(($(sed -n 5p $dir/resource | cut -c1-18) + 20)) 8 0"}
 	AERFatal       = Fault{Name: "aer-fatal", monitor: "pcie_aer_inject_error %s MALF_TLP"}
 	AERNonFatal    = Fault{Name: "aer-non-fatal", monitor: "pcie_aer_inject_error %s POISON_TLP"}
 	AERCorrectable = Fault{Name: "aer-correctable", monitor: "pcie_aer_inject_error %s BAD_TLP"}
 )
 
 // Locate returns shell lines that set $dir and $addr to NIC i's PCI function.
-func Locate(i int) string {
-	return fmt.Sprintf(`cd -P /sys/class/net/eth%d/device; [ -e config ] || cd ..; dir=$PWD; addr=${dir##*/}; cd /`+"\n", i)
+func Locate(i int) string { return locate(fmt.Sprint("eth", i)) }
+
+func locate(name string) string {
+	return "cd -P /sys/class/net/" + name + "/device; [ -e config ] || cd ..; dir=$PWD; addr=${dir##*/}; cd /\n"
+}
+
+// InjectInto breaks a NIC that has been renamed. The fault must not need the monitor.
+func (g *Guest) InjectInto(name string, f Fault) {
+	g.t.Helper()
+	g.Sh(locate(name) + f.script)
 }
 
 // Inject breaks NIC i.
@@ -39,5 +49,5 @@ func (g *Guest) Inject(i int, f Fault) {
 		g.Monitor(fmt.Sprintf(f.monitor, fmt.Sprintf("nic%d", i)))
 		return
 	}
-	g.Sh(Locate(i) + f.script)
+	g.InjectInto(fmt.Sprint("eth", i), f)
 }

@@ -25,6 +25,7 @@ import (
 type anchor struct {
 	Device   string          `json:"device"` // its folder in sysfs; empty for a virtual interface
 	Driver   string          `json:"driver"` // likewise
+	Index    uint32          `json:"index"`  // of its last interface
 	DevPort  string          `json:"dev_port"`
 	PCI      bool            `json:"pci"`
 	Port     pcibus.Port     `json:"port"`

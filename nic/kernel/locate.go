@@ -96,7 +96,7 @@ func (d *device) bind(c *nl.Conn, link nl.Link) error {
 		return fmt.Errorf("%w: %w", nic.ErrAbsent, err)
 	}
 	id, inode := identify(link, bus), sysfs.Inode(bus)
-	fresh := anchor{Device: bus, DevPort: sysfs.Text(b.dir + "/dev_port"), Bond: bondOf(link.Name)}
+	fresh := anchor{Device: bus, Index: b.index, DevPort: sysfs.Text(b.dir + "/dev_port"), Bond: bondOf(link.Name)}
 	if bus != "" {
 		fresh.Driver, fresh.PCI = sysfs.Resolve(bus+"/driver"), pcibus.Is(bus)
 	}
@@ -117,6 +117,9 @@ func (d *device) bind(c *nl.Conn, link nl.Link) error {
 	}
 	if old := d.anchor; id.Key() == d.id.Key() && old.Device == bus {
 		fresh.Baseline, fresh.Offers = old.Baseline, old.Offers
+		if old.Index != fresh.Index { // The firmware may have enabled more than the driver does.
+			fresh.Baseline.Command, fresh.Baseline.MSI = 0, false
+		}
 		// A reset in hand has disturbed these two.
 		if fresh.Bond == "" {
 			fresh.Bond = old.Bond

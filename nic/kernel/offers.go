@@ -50,7 +50,8 @@ func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) 
 		return all
 	}
 	fn := a.function()
-	if fn.Has("reset") {
+	resets := fn.Resets(len(siblings(a)) == 0)
+	if resets {
 		all = append(all, nic.Offer{Rung: nic.RungFunction, Hits: own})
 	}
 	if fn.Has("physfn") { // No rescan finds a virtual function.
@@ -67,7 +68,7 @@ func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) 
 			shared = append(append(shared, nic.Identity{Address: other.Address()}), hit...)
 		}
 	}
-	if !fn.Has("reset") {
+	if !resets {
 		all = append(all, nic.Offer{Rung: nic.RungBus, Hits: shared})
 	}
 	if len(shared) == len(own) {
@@ -91,6 +92,9 @@ func names(ids []nic.Identity) string {
 
 // siblings returns the other physical functions below the device's port.
 func siblings(a anchor) []pcibus.Function {
+	if a.Port.Function == "" {
+		return nil
+	}
 	return slices.DeleteFunc(a.Port.Function.Below(), func(f pcibus.Function) bool { return f == a.function() || f.Has("physfn") })
 }
 

@@ -103,6 +103,14 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 	case err != nil:
 		return a, err
 	}
+	if !a.Carrier {
+		b.phy.agree()
+	} else if sound {
+		_ = f.ask(func() error {
+			a.Carrier = !b.phy.linkLost(link.Name, detail)
+			return nil
+		})
+	}
 	if detail {
 		if a.Handed, err = handed(c, b.index, len(sysfs.List(sysfs.Net+"/"+link.Name+"/queues", "tx-"))); err != nil {
 			return a, err

@@ -1,11 +1,13 @@
 package kernel
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -36,7 +38,7 @@ type reset struct {
 	// whole says that everything below the port may be hit.
 	whole bool
 	sick  nic.BusFault
-	stuck bool // the RTNL lock is
+	stuck func() bool // the RTNL lock is; finding out takes time
 }
 
 // rungs says how each is done. To add one, name it in nic.Ladder, offer it in
@@ -69,10 +71,7 @@ func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 	if err := r.checkVictims(offer); err != nil {
 		return err
 	}
-	r.stuck = d.lockStuck(ctx)
-	if err := ctx.Err(); err != nil {
-		return err
-	}
+	r.stuck = sync.OnceValue(func() bool { return d.lockStuck(ctx) })
 	defer d.prober.Restart()
 	return run(r)
 }
@@ -138,12 +137,12 @@ type lockWait struct {
 // drivers wait for a dead one for ever, holding the RTNL lock.
 func (r *reset) inOrder(tolerated nic.BusFault) error {
 	switch {
-	case r.stuck:
+	case r.stuck():
 		return unsafeBecause("the kernel's RTNL lock is stuck")
 	case r.sick&^tolerated != 0:
 		return unsafeBecause("the driver could wait for the device for ever")
 	}
-	return nil
+	return r.ctx.Err()
 }
 
 func (r *reset) bounceLink() error {
@@ -195,7 +194,7 @@ func (r *reset) unbind() error {
 		return err
 	}
 	// Off a PCI bus there is no harsher rung to fall back on.
-	if r.at.PCI || r.stuck {
+	if r.at.PCI || r.stuck() {
 		if err := r.inOrder(^dead); err != nil {
 			return err
 		}
@@ -240,15 +239,15 @@ func (r *reset) remove() error {
 		functions = append(functions, siblings(r.at)...)
 	}
 	// One that reads all ones is as good as fenced.
-	hopeless := (r.sick&dead != 0 || r.stuck) && r.at.function().Answers()
+	hopeless := (r.sick&dead != 0 || r.stuck()) && r.at.function().Answers()
 	switch {
 	case hopeless && r.whole:
-	case hopeless && r.stuck:
+	case hopeless && r.stuck():
 		return unsafeBecause("the kernel's RTNL lock is stuck, and the device cannot be fenced")
 	case hopeless && r.b != nil && r.b.virtio != "" && filtersVLANs(r.c, r.b):
 		return unsafeBecause("the driver would wait for the device for ever, and the device cannot be fenced")
 	}
-	if err := r.at.Port.Hold(); err != nil {
+	if err := cmp.Or(r.ctx.Err(), r.at.Port.Hold()); err != nil {
 		return err
 	}
 	if hopeless && r.whole {

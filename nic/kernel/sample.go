@@ -37,6 +37,7 @@ type binding struct {
 	pci       *pcibus.Monitor // nil on any other bus
 	busChecks []string
 	virtio    string // the folder of its virtio device, if it is one
+	phy       phy
 	accounted atomic.Bool
 	closed    atomic.Bool
 

@@ -30,6 +30,12 @@ func (f Function) Quiesce() error {
 	return nil
 }
 
+// Resets reports whether Reset can work. The kernel lists a bus reset for the
+// function that it found first, and refuses it if others are on the bus.
+func (f Function) Resets(alone bool) bool {
+	return f.Has("reset") && (alone || sysfs.Text(string(f)+"/reset_method") != "bus")
+}
+
 // Reset resets the function by whatever method the kernel has for it alone.
 func (f Function) Reset() error { return sysfs.Write(string(f)+"/reset", "1") }
 

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nicwarden/nicwarden/internal/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
 )
@@ -35,12 +36,12 @@ type section struct {
 // it negotiates once.
 var perLink = []*section{
 	nameSection, altNameSection, labelSection,
-	privateFlags, features, channels, rings, coalescing, rssSection, flowHashSection,
+	privateFlags, features, channels, rings, coalescing,
 	linkModes, pause, fec, eee, wakeOnLAN,
 	mtuSection, macSection, flagSection, sysctlSection,
 	masterSection, portSection, bridgeVLANSection, qdiscSection,
 	adminSection,
-	lateSysctlSection, vfCountSection, vfSection,
+	lateSysctlSection, rssSection, flowHashSection, vfCountSection, vfSection,
 	addressSection, neighbourSection, filterSection,
 	programSection, flowRuleSection,
 }
@@ -190,6 +191,7 @@ func (k *Keeper) Apply(c *nl.Conn, index uint32, want nic.Settings, rejoin bool)
 	st.rejoin = rejoin
 	_, st.replaying = want[nic.KeyName]
 	errs := []error{st.nic.applyAll(perLink, want)}
+	failpoint.At("half-applied")
 	for _, name := range uppersOf(want) {
 		t, err := st.create(name, want[upperPrefix(name)+keyLink])
 		if err == nil {

@@ -187,6 +187,13 @@ func (st *stack) create(name string, s nic.Setting) (*target, error) {
 		const replaceList = 3 // MACVLAN_MACADDR_SET
 		data = append(data, nl.U32(unix.IFLA_MACVLAN_MACADDR_MODE, replaceList))
 	}
+	for i, a := range data {
+		// The kernel dumps a mask of all ones, and refuses to take it back.
+		if u.Kind == "vlan" && nl.Type(a) == unix.IFLA_VLAN_FLAGS {
+			const onByDefault = 1 // VLAN_FLAG_REORDER_HDR
+			data[i] = nl.Raw(a.Type, nl.Words(nl.Word(a.Data, 0), nl.Word(a.Data, 0)|onByDefault))
+		}
+	}
 	link, err := st.c.LinkNamed(name)
 	if errors.Is(err, unix.ENODEV) {
 		err = st.c.Do(unix.RTM_NEWLINK, netlink.Create|netlink.Excl, nl.LinkMessage(0,

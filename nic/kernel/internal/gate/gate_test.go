@@ -1,0 +1,62 @@
+package gate
+
+import (
+	"context"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+func TestMain(m *testing.M) { testns.Main(m) }
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestGate(t *testing.T) {
+	for name, how := range map[string]func(context.Context, uint32, *ebpf.Program) (func(), error){"best": attach, "before tcx": attachFilter} {
+		t.Run(name, func(t *testing.T) {
+			testns.Sh(t, "echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6 || true") // It would send frames of its own.
+			send := testns.Veth(t, "near")
+			g, err := New()
+			must(t, err)
+			g.attach = how
+			expect := func(when string, wantSent, wantDropped uint64) {
+				t.Helper()
+				must(t, send())
+				dropped, err := g.Dropped()
+				if sent := sysfs.Number(sysfs.Net + "/near/statistics/tx_packets"); sent != wantSent || dropped != wantDropped || err != nil {
+					t.Errorf("%s: %d sent and %d dropped (%v), want %d and %d", when, sent, dropped, err, wantSent, wantDropped)
+				}
+			}
+			index := uint32(sysfs.Number(sysfs.Net + "/near/ifindex"))
+			must(t, g.Shut(t.Context(), index))
+			expect("shut", 0, 1)
+			if HasPrograms(index) {
+				t.Error("the gate is taken for someone else's program")
+			}
+
+			g.mu.Lock() // as if the process had been stopped, and the lease had run out
+			must(t, g.until.Put(uint32(0), uint64(1)))
+			expect("unattended", 1, 1)
+			g.mu.Unlock()
+
+			must(t, g.Shut(t.Context(), index))
+			expect("shut again", 1, 2)
+			must(t, g.Open())
+			expect("open", 2, 2)
+			g.detaching.Wait()
+			g.Close()
+			if left := testns.Sh(t, "tc qdisc show dev near"); strings.Contains(left, "clsact") {
+				t.Errorf("left behind: %s", left)
+			}
+		})
+	}
+}
