@@ -27,7 +27,7 @@ type incident struct {
 	tried     []string      // the resets
 	cure      nic.Rung      // the last reset
 	failures  []string      // of this pass
-	epoch     uint64        // of the interface that was last replayed
+	epoch     uint64        // of the interface that last had the settings
 	replayed  bool          // no reset has followed that replay
 	readBack  *nic.Snapshot // after that replay, if nothing was missing
 	transmits bool          // in the last check
@@ -64,7 +64,7 @@ func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
 	m.ena = cmp.Or(ereports.ENA(inc.ENA), m.ena, m.sharedENA(), ereports.NewENA())
 	m.show()
 	m.forget()
-	inc.ENA, inc.discarded = uint64(m.ena), m.sample.Discarded
+	inc.ENA, inc.discarded, inc.epoch = uint64(m.ena), m.sample.Discarded, m.sample.Epoch
 	if !inc.resumed {
 		inc.Began, inc.Whole = time.Now(), true
 		if len(inc.findings) > 0 {

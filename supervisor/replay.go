@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -43,7 +44,13 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 	want := m.want()
 	// Some settings can be made, or seen, only once there is a link.
 	for round := range 2 {
-		if err := m.apply(ctx, want); err != nil {
+		now := want
+		if round == 0 && m.sample.Epoch == inc.epoch {
+			// The driver has kept its settings, but may show others until there is a link.
+			now = maps.Clone(want)
+			maps.DeleteFunc(now, func(_ string, s nic.Setting) bool { return s.OnDevice })
+		}
+		if err := m.apply(ctx, now); err != nil {
 			return err
 		}
 		failpoint.At("applied")

@@ -87,7 +87,7 @@ func inWorld(t *testing.T, prepare func(*world), f func(t *testing.T, w *world),
 		}
 		w.start()
 		defer func() { w.stop() }()
-		time.Sleep(5 * time.Second)
+		time.Sleep(5*time.Second + 33*time.Millisecond) // Off the beat, so that no step races a sample.
 		f(t, w)
 	})
 }

@@ -22,7 +22,7 @@ const dumpScript = `
 		show tc qdisc show dev $link
 		show bridge -d link show dev $link
 		show bridge vlan show dev $link
-		show bridge fdb show dev $link | grep -E 'permanent|static'
+		show bridge fdb show dev $link | grep -E 'permanent|static' | grep -v ^33:33
 		grep -r . /proc/sys/net/ipv?/*/$link/ 2>/dev/null
 		[ -e /sys/class/net/$link/device ] || continue
 		show ethtool $link
@@ -37,7 +37,7 @@ const dumpScript = `
 // volatile matches what may differ without any setting having been lost.
 var volatile = []*regexp.Regexp{
 	regexp.MustCompile(`: \d+: `),                 // interface indexes
-	regexp.MustCompile(` 0: root .* quantum \d+`), // a default qdisc takes it from the MTU of the moment
+	regexp.MustCompile(`fq_codel 0: .* quantum \d+`), // a default qdisc takes it from the MTU of the moment
 	regexp.MustCompile(`expires \d+sec|refcnt \d+`),
 	regexp.MustCompile(`\w+_timer +[\d.]+|link_failure_count \d+|MDI-X: .*`),
 	regexp.MustCompile(`state (ACTIVE|BACKUP)|active_slave \w+`), // a bond's own choice

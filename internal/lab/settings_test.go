@@ -55,7 +55,8 @@ const rich = `
 	ip neigh add proxy 10.0.0.78 dev uplink
 	ip link add link uplink name v7 mtu 1400 up type vlan id 7 egress-qos-map 1:5 reorder_hdr off
 	ip link add link v7 name v7.8 address 02:00:00:00:07:08 up type vlan id 8
-	ip link add link uplink name idle type vlan proto 802.1ad id 9
+	ip link add link uplink name idle up type vlan proto 802.1ad id 9
+	ip link set idle down
 	ip link add link uplink name mv address 02:00:00:00:00:33 up type macvlan mode private
 	ip addr add 10.70.0.2/24 dev v7
 	ip addr add 10.33.0.2/24 dev mv
@@ -72,7 +73,7 @@ const rich = `
 	bridge fdb add 02:00:00:00:00:55 dev v7.8 master static vlan 30`
 
 var richByModel = map[lab.Model]string{
-	lab.E1000e: `ethtool -G eth0 rx 512 tx 128; ethtool -C eth0 rx-usecs 50; ethtool -A eth0 autoneg off rx off tx on
+	lab.E1000e: `ethtool -G eth0 rx 512 tx 128; ethtool -C eth0 rx-usecs 50; ethtool -A eth0 autoneg off rx off tx off
 		ethtool -s eth0 advertise 0x28; ethtool -s eth0 wol g || true`,
 	lab.VirtioMQ: "ethtool -L eth0 combined 1; ethtool -s eth0 speed 2500 duplex full",
 	lab.Vmxnet3:  "ethtool -G eth0 rx 512 tx 256; ethtool -X eth0 weight 1 3; ethtool -K eth0 lro off",

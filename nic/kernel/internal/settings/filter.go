@@ -39,7 +39,7 @@ func readFilters(t *target, out *found) error {
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
 		return err
 	}
-	inherited := t.upperMACs()
+	above, inherited := t.above()
 	var unicast []string
 	for _, m := range entries {
 		mac := net.HardwareAddr(m.Attrs.Bytes(unix.NDA_LLADDR))
@@ -54,9 +54,9 @@ func readFilters(t *target, out *found) error {
 			out.Settings[key] = nic.Setting{Value: "on", Data: encode(entry{unix.AF_BRIDGE, m.NeighbourState(),
 				unix.NTF_MASTER | m.NeighbourFlags()&ntfSticky, m.Attrs.Only(unix.NDA_LLADDR, unix.NDA_VLAN).Encode()})}
 			fallthrough
-		case bridged && t.Master() != 0, t.isAbove(m.Index()):
+		case slices.Contains(above, m.Index()), slices.Contains(above, uint32(m.Attrs.Uint(unix.NDA_MASTER))):
 			inherited = append(inherited, mac.String())
-		case m.Index() == t.Index() && mac[0]&1 == 0:
+		case !bridged && m.Index() == t.Index() && mac[0]&1 == 0:
 			unicast = append(unicast, mac.String())
 		}
 	}
@@ -67,26 +67,22 @@ func readFilters(t *target, out *found) error {
 	return err
 }
 
-// isAbove reports whether an interface hands its filters down to t.
-func (t *target) isAbove(index uint32) bool {
-	return index != t.Index() && (index == t.Master() || slices.ContainsFunc(t.links, func(u *target) bool {
-		return u.Index() == index && uint32(u.Attrs.Uint(unix.IFLA_LINK)) == t.Index()
-	}))
-}
-
-// upperMACs returns the addresses of all that is stacked on t, at any height.
-func (t *target) upperMACs() []string {
-	var macs []string
+// above returns the interfaces that hand their filters down to t, from any
+// height, and their addresses.
+func (t *target) above() (indexes []uint32, macs []string) {
 	for dirs := []string{t.dir()}; len(dirs) > 0; dirs = dirs[1:] {
 		for _, name := range sysfs.List(dirs[0], "upper_") {
-			dirs = append(dirs, sysfs.Net+"/"+name)
-			macs = append(macs, sysfs.Text(sysfs.Net+"/"+name+"/address"))
+			dir := sysfs.Net + "/" + name
+			dirs, macs = append(dirs, dir), append(macs, sysfs.Text(dir+"/address"))
+			indexes = append(indexes, uint32(sysfs.Number(dir+"/ifindex")))
 		}
 	}
-	for _, u := range t.foreign.uppers(t.Index()) {
-		macs = append(macs, u.mac)
+	for _, index := range append(slices.Clip(indexes), t.Index()) {
+		for _, u := range t.foreign.uppers(index) {
+			macs = append(macs, u.mac)
+		}
 	}
-	return macs
+	return indexes, macs
 }
 
 // staticMulticast reads /proc, since netlink does not tell a static address
@@ -115,7 +111,7 @@ func (t *target) setFilter(c change, key string, s nic.Setting) error {
 	var errs []error
 	for _, text := range slices.Concat(want, have) {
 		add := slices.Contains(want, text)
-		if add == slices.Contains(have, text) {
+		if add == slices.Contains(have, text) || !add && t.replaying { // A replay takes nothing away.
 			continue
 		}
 		mac, err := net.ParseMAC(text)

@@ -187,12 +187,12 @@ func (st *stack) create(name string, s nic.Setting) (*target, error) {
 		const replaceList = 3 // MACVLAN_MACADDR_SET
 		data = append(data, nl.U32(unix.IFLA_MACVLAN_MACADDR_MODE, replaceList))
 	}
-	for i, a := range data {
-		// The kernel dumps a mask of all ones, and refuses to take it back.
-		if u.Kind == "vlan" && nl.Type(a) == unix.IFLA_VLAN_FLAGS {
-			const onByDefault = 1 // VLAN_FLAG_REORDER_HDR
-			data[i] = nl.Raw(a.Type, nl.Words(nl.Word(a.Data, 0), nl.Word(a.Data, 0)|onByDefault))
-		}
+	if u.Kind == "vlan" {
+		// The kernel dumps no flags if all are off, and else a mask that it refuses to take back.
+		const onByDefault = 1 // VLAN_FLAG_REORDER_HDR
+		flags := nl.Word(data.Bytes(unix.IFLA_VLAN_FLAGS), 0)
+		data = slices.DeleteFunc(data, func(a netlink.Attribute) bool { return nl.Type(a) == unix.IFLA_VLAN_FLAGS })
+		data = append(data, nl.Raw(unix.IFLA_VLAN_FLAGS, nl.Words(flags, flags|onByDefault)))
 	}
 	link, err := st.c.LinkNamed(name)
 	if errors.Is(err, unix.ENODEV) {
