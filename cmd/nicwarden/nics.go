@@ -112,6 +112,8 @@ func (f *finder) add(ctx context.Context, names []string) error {
 	for _, id := range ids {
 		if r := f.store.Get(id); r.Boot == f.boot {
 			id.Anchor = r.Identity.Anchor
+		} else if r.Boot == "" {
+			f.inherit(id, present)
 		}
 		if err := f.open(ctx, id); err != nil {
 			return err
@@ -123,6 +125,19 @@ func (f *finder) add(ctx context.Context, names []string) error {
 		}
 	}
 	return nil
+}
+
+// inherit moves the pins of a card whose bus address has changed, as it does
+// when another card is added.
+func (f *finder) inherit(id nic.Identity, present []kernel.Interface) {
+	for _, old := range f.store.Records() {
+		if id.MAC != "" && old.Identity.MAC == id.MAC && len(old.Pinned) > 0 &&
+			!slices.ContainsFunc(present, func(i kernel.Interface) bool { return i.Key() == old.Identity.Key() }) {
+			f.store.Put(state.Record{Identity: id, Pinned: old.Pinned})
+			f.store.Put(state.Record{Identity: old.Identity})
+			return
+		}
+	}
 }
 
 func (f *finder) open(ctx context.Context, id nic.Identity) error {

@@ -11,6 +11,8 @@ import (
 // dumpScript shows the host's configuration through the usual tools, which
 // share no code with nicwarden.
 const dumpScript = `
+	# Asking for a link makes the kernel act on its carrier now.
+	for link in $(ls /sys/class/net) $(ls /sys/class/net); do ip link show $link >/dev/null 2>&1 || true; done
 	for i in $(seq 100); do ip -6 addr show tentative | grep -A9 LOWER_UP | grep -q tentative || break; sleep 0.1; done
 	set +e
 	show() { "$@" 2>&1 | sed "s|^|$*: |"; }
@@ -36,7 +38,7 @@ const dumpScript = `
 
 // volatile matches what may differ without any setting having been lost.
 var volatile = []*regexp.Regexp{
-	regexp.MustCompile(`: \d+: `),                 // interface indexes
+	regexp.MustCompile(`: \d+: `),                    // interface indexes
 	regexp.MustCompile(`fq_codel 0: .* quantum \d+`), // a default qdisc takes it from the MTU of the moment
 	regexp.MustCompile(`expires \d+sec|refcnt \d+`),
 	regexp.MustCompile(`\w+_timer +[\d.]+|link_failure_count \d+|MDI-X: .*`),

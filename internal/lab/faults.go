@@ -25,7 +25,6 @@ var (
 	// VirtioReset clears the device's status, and needs no PCI reset method.
 	VirtioReset    = Fault{Name: "virtio-reset", script: "devmem $(($(sed -n 5p $dir/resource | cut -c1-18) + 20)) 8 0"}
 	AERFatal       = Fault{Name: "aer-fatal", monitor: "pcie_aer_inject_error %s MALF_TLP"}
-	AERNonFatal    = Fault{Name: "aer-non-fatal", monitor: "pcie_aer_inject_error %s POISON_TLP"}
 	AERCorrectable = Fault{Name: "aer-correctable", monitor: "pcie_aer_inject_error %s BAD_TLP"}
 )
 

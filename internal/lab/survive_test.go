@@ -60,6 +60,23 @@ func TestKilledAtEveryStep(t *testing.T) {
 	}
 }
 
+func TestRestartWithRTNLStuck(t *testing.T) {
+	g := boot(t, with(lab.Virtio))
+	g.Sh(ordinary)
+	d := start(t, g, "eth0")
+	before := dump(g)
+	d.signal("KILL")
+	g.Inject(0, lab.SurpriseReset)
+	g.Sh("ip link set eth0 promisc on; sleep 0.5")
+	d = launch(t, g, "nicwarden run eth0")
+	g.Sh("ip link show lo") // This returns once the daemon has freed the lock.
+	eventually(t, "the recovery", func() bool { return d.news().count(ereports.ServiceRestored) > 0 })
+	g.Ping(lab.Near(0))
+	if diff := cmp.Diff(before, dump(g)); diff != "" {
+		t.Errorf("-before +after:\n%s", diff)
+	}
+}
+
 func TestStoppingFinishesTheReset(t *testing.T) {
 	g := boot(t, with(lab.E1000e))
 	g.Sh(ordinary)

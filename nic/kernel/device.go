@@ -73,7 +73,9 @@ func (h *Host) Open(ctx context.Context, id nic.Identity, readOnly bool) (nic.De
 			return nil, fmt.Errorf("the stored place of %s is unreadable: %w", id.Name, err)
 		}
 	}
-	if err := d.locate(ctx); err != nil && id.Anchor == nil {
+	if id.Anchor != nil {
+		d.reattach(ctx)
+	} else if err := d.locate(ctx); err != nil {
 		return nil, fmt.Errorf("%s: %w", id.Name, err)
 	}
 	if d.gateErr = errors.New("the device is only observed"); !readOnly {

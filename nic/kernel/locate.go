@@ -75,7 +75,27 @@ func (d *device) locate(ctx context.Context) error {
 	if bestScore == 0 {
 		return nic.ErrAbsent
 	}
-	return d.bind(c, best)
+	if err = d.bind(best); err == nil {
+		d.survey(c)
+	}
+	return err
+}
+
+// reattach finds the interface that an earlier process knew. It does without
+// the RTNL lock, which this very device may be holding.
+func (d *device) reattach(ctx context.Context) {
+	id, a := d.where()
+	mac, _ := net.ParseMAC(id.MAC)
+	for _, name := range interfacesOf(a.Device) {
+		if sysfs.Number(sysfs.Net+"/"+name+"/ifindex") == uint64(a.Index) {
+			if d.bind(nl.Link{Message: nl.LinkMessage(a.Index, nl.Raw(unix.IFLA_PERM_ADDRESS, mac)), Name: name}) == nil {
+				return
+			}
+		}
+	}
+	if !d.lockStuck(ctx) {
+		_ = d.locate(ctx) // Else it is absent for now.
+	}
 }
 
 // holds reports whether an interface belongs to one of the host's devices.
@@ -89,7 +109,7 @@ func (h *Host) holds(index uint32) bool {
 }
 
 // bind makes link the device's interface.
-func (d *device) bind(c *nl.Conn, link nl.Link) error {
+func (d *device) bind(link nl.Link) error {
 	bus := busDevice(link.Name)
 	b, err := newBinding(link, bus, !d.readOnly)
 	if err != nil {
@@ -137,7 +157,6 @@ func (d *device) bind(c *nl.Conn, link nl.Link) error {
 
 	d.keeper.Forget()
 	d.prober.Restart()
-	d.survey(c)
 	return nil
 }
 

@@ -101,6 +101,13 @@ func TestRSSKeyIsSetWithoutTheTable(t *testing.T) {
 	}
 }
 
+func TestFlowHash(t *testing.T) {
+	want := nl.Native.AppendUint64(nl.Words(unix.ETHTOOL_SRXFH, unix.UDP_V6_FLOW), 0xf0)
+	if got, err := encodeFlowHash("flow-hash.udp6", "0xf0"); err != nil || !slices.Equal(got[:len(want)], want) {
+		t.Errorf("got %x, %v", got, err)
+	}
+}
+
 func TestVirtualFunctions(t *testing.T) {
 	mac := nl.Raw(unix.IFLA_VF_MAC, slices.Concat(nl.Words(3), []byte{2, 0, 0, 0, 0, 9}, make([]byte, 26)))
 	vlan := func(padding byte) netlink.Attribute {

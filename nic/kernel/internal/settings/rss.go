@@ -109,15 +109,20 @@ var flowHashSection = &section{
 	},
 	apply: func(t *target, c change) error {
 		return c.each(func(key string, s nic.Setting) error {
-			fields, err := strconv.ParseUint(s.Value, 0, 64)
+			buf, err := encodeFlowHash(key, s.Value)
 			if err != nil {
 				return err
 			}
-			buf := ethtool.Request(sizeofRxnfc, unix.ETHTOOL_SRXFH, flowTypes[strings.TrimPrefix(key, "flow-hash.")])
-			nl.Native.PutUint64(buf[8:], fields)
 			return ethtool.Do(t.Name, buf)
 		})
 	},
+}
+
+func encodeFlowHash(key, value string) ([]byte, error) {
+	fields, err := strconv.ParseUint(value, 0, 64)
+	buf := ethtool.Request(sizeofRxnfc, unix.ETHTOOL_SRXFH, flowTypes[strings.TrimPrefix(key, "flow-hash.")])
+	nl.Native.PutUint64(buf[8:], fields)
+	return buf, err
 }
 
 var flowRuleSection = &section{
