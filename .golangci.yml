@@ -22,6 +22,8 @@ linters:
         - G115 # kernel structures fix their own integer widths
         - G204 # only the lab and the database check start programs
         - G304 # paths come from flags and from sysfs
+        - G702 # as G204
+        - G703 # as G304
     misspell:
       locale: UK
       mode: restricted

@@ -14,7 +14,7 @@ import (
 )
 
 // cure injects a fault, and checks on the wire and in the history that it is cured.
-func cure(t *testing.T, d *daemon, i int, f lab.Fault) (cause, restored ereports.Ereport) {
+func cure(t *testing.T, d *daemon, i int, f lab.Fault) (restored ereports.Ereport) {
 	t.Helper()
 	name := fmt.Sprint("eth", i)
 	time.Sleep(3 * time.Second) // Any sooner after a cure would be a relapse.
@@ -28,7 +28,8 @@ func cure(t *testing.T, d *daemon, i int, f lab.Fault) (cause, restored ereports
 	})
 	t.Logf("outage %v", back(t, ping, injected))
 	d.lastFault = d.status(name).LastFault.Time
-	return d.news().of(name).incident(t)
+	_, restored = d.news().of(name).incident(t)
+	return restored
 }
 
 // send writes datagrams to the far end, and returns how many were accepted and refused.
@@ -70,7 +71,9 @@ func TestIncurableFault(t *testing.T) {
 	})
 	step(t, g, "a cure by someone else is noticed", func(t *testing.T) {
 		g.Sh(lab.Locate(0) + "cd -P $dir/driver; echo $addr >unbind; echo $addr >bind")
-		d.await("eth0", supervisor.OK)
+		if s := d.await("eth0", supervisor.OK); s.DropMode {
+			t.Errorf("status is %+v", s)
+		}
 		g.Ping(lab.Near(0))
 	})
 }
@@ -168,7 +171,7 @@ func TestDeadDeviceWithNoBridgeToFence(t *testing.T) {
 	g := boot(t, lab.Machine{NICs: []lab.Model{lab.Virtio}, Layout: lab.RootBus})
 	d := start(t, g, "eth0")
 	step(t, g, "is removed if that cannot hang", func(t *testing.T) {
-		if _, restored := cure(t, d, 0, lab.VirtioReset); restored.Evidence["rungs"] != "remove" {
+		if restored := cure(t, d, 0, lab.VirtioReset); restored.Evidence["rungs"] != "remove" {
 			t.Errorf("cured by %q", restored.Evidence["rungs"])
 		}
 	})

@@ -20,7 +20,7 @@ func run(m *testing.M) int {
 	if base := os.Getenv(lab.ImageEnv); base != "" {
 		dir, err := os.MkdirTemp("", "lab-image")
 		if err == nil {
-			defer os.RemoveAll(dir)
+			defer func() { _ = os.RemoveAll(dir) }()
 			image, err = lab.BuildImage(base, dir)
 		}
 		if err != nil {

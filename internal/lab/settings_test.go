@@ -55,8 +55,7 @@ const rich = `
 	ip neigh add proxy 10.0.0.78 dev uplink
 	ip link add link uplink name v7 mtu 1400 up type vlan id 7 egress-qos-map 1:5 reorder_hdr off
 	ip link add link v7 name v7.8 address 02:00:00:00:07:08 up type vlan id 8
-	ip link add link uplink name idle up type vlan proto 802.1ad id 9
-	ip link set idle down
+	ip link add link uplink name idle type vlan proto 802.1ad id 9
 	ip link add link uplink name mv address 02:00:00:00:00:33 up type macvlan mode private
 	ip addr add 10.70.0.2/24 dev v7
 	ip addr add 10.33.0.2/24 dev mv

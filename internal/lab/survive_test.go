@@ -120,7 +120,7 @@ func TestFailingDisk(t *testing.T) {
 			if c.running {
 				g.Sh(cd + c.spoil)
 			}
-			_, restored := cure(t, d, 0, lab.DMAOff)
+			restored := cure(t, d, 0, lab.DMAOff)
 			if diff := cmp.Diff(before, dump(g)); diff != "" {
 				t.Errorf("-before +after:\n%s", diff)
 			}

@@ -23,7 +23,7 @@ var started = time.Now()
 
 // linkLost is for a device whose driver reports a carrier.
 func (p *phy) linkLost(name string, inDoubt bool) bool {
-	if p.tried.Swap(true) && !(inDoubt && p.believed.Load()) {
+	if p.tried.Swap(true) && (!inDoubt || !p.believed.Load()) {
 		return false
 	}
 	up, ok := ethtool.PHYLink(name)

@@ -112,7 +112,7 @@ func (l *latch) read(fn Function) uint32 {
 	return v
 }
 
-func (s *errorSource) poll(clear bool) []nic.BusError {
+func (s *errorSource) poll(mayWrite bool) []nic.BusError {
 	found := s.counted()
 	for _, l := range s.latches {
 		now := l.read(s.fn)
@@ -132,7 +132,7 @@ func (s *errorSource) poll(clear bool) []nic.BusError {
 			}
 		}
 		l.last, l.told = now, stuck
-		if clear && stuck != 0 && s.fn.write(l.offset, l.bits, stuck) == nil {
+		if mayWrite && stuck != 0 && s.fn.write(l.offset, l.bits, stuck) == nil {
 			l.told &= l.read(s.fn) // A bit that will not clear is told once.
 			l.last &^= stuck &^ l.told
 		}

@@ -23,14 +23,14 @@ type Monitor struct {
 	fn       Function
 	caps     capabilities
 	sources  []*errorSource
-	clear    bool
+	mayWrite bool
 	narrowed int // polls in a row
 }
 
 // NewMonitor takes note of the errors recorded so far, which it will not
-// report. With clear set it clears latched errors, so that a repeat shows.
-func NewMonitor(fn Function, clear bool) *Monitor {
-	m := &Monitor{fn: fn, caps: fn.capabilities(), clear: clear}
+// report. With mayWrite set it clears latched errors, so that a repeat shows.
+func NewMonitor(fn Function, mayWrite bool) *Monitor {
+	m := &Monitor{fn: fn, caps: fn.capabilities(), mayWrite: mayWrite}
 	m.sources = append(m.sources, newErrorSource(fn, m.caps))
 	if port := fn.Port(); port != "" {
 		m.sources = append(m.sources, newErrorSource(port, port.capabilities()))
@@ -145,7 +145,7 @@ func (m *Monitor) Narrowed(base *Baseline) string {
 func (m *Monitor) Errors() []nic.BusError {
 	var all []nic.BusError
 	for _, s := range m.sources {
-		all = append(all, s.poll(m.clear)...)
+		all = append(all, s.poll(m.mayWrite)...)
 	}
 	return all
 }

@@ -124,7 +124,8 @@ func decodeLinkModes(reply nl.Attrs, out *found) {
 	if len(modes) > 0 {
 		speed.Kind = nic.Choice
 		for _, mode := range modes {
-			speed.Choices = append(speed.Choices, mode[:strings.Index(mode, "base")])
+			mbps, _, _ := strings.Cut(mode, "base")
+			speed.Choices = append(speed.Choices, mbps)
 		}
 		slices.SortFunc(speed.Choices, func(a, b string) int { return cmp.Or(cmp.Compare(len(a), len(b)), cmp.Compare(a, b)) })
 		speed.Choices = slices.Compact(speed.Choices)
