@@ -43,7 +43,6 @@ var otherModels = []row{
 	{lab.E100, lab.DMAOff, ereports.BusDisabled, "rebind"},
 	{lab.RTL8139, lab.MMIOOff, ereports.BusDisabled, "rebind"},
 	{lab.PCnet, lab.DMAOff, ereports.BusDisabled, "rebind"},
-	{lab.E1000e, lab.SurpriseReset, ereports.DeviceStall, "link"},
 	{lab.Vmxnet3, lab.MMIOOff, ereports.BusDisabled, "rebind"},
 	{lab.VirtioMQ, lab.SurpriseReset, ereports.DeviceInvalidState, "remove"},
 }

@@ -80,6 +80,7 @@ func TestRestartWithRTNLStuck(t *testing.T) {
 func TestStoppingFinishesTheReset(t *testing.T) {
 	g := boot(t, with(lab.E1000e))
 	g.Sh(ordinary)
+	g.Ping(lab.Near(0)).Stop()
 	d := start(t, g, "eth0")
 	before := dump(g)
 	g.Start("nicwarden reset eth0 --rung rebind")

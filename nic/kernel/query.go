@@ -104,10 +104,11 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 		return a, err
 	}
 	if !a.Carrier {
-		b.phy.agree()
+		b.phy.down.Store(false)
 	} else if sound {
 		_ = f.ask(func() error {
-			a.Carrier = !b.phy.linkLost(link.Name, detail)
+			b.phy.check(link.Name, detail)
+			a.Carrier = !b.phy.down.Load()
 			return nil
 		})
 	}

@@ -143,7 +143,7 @@ func (d *device) sample(b *binding) (nic.Sample, error) {
 		return nic.Sample{}, errors.Join(err, nic.ErrAbsent)
 	}
 	s.Up = flags&unix.IFF_UP != 0
-	s.Carrier = s.Up && (state == "up" || state == "unknown" || state == "dormant")
+	s.Carrier = s.Up && !b.phy.down.Load() && (state == "up" || state == "unknown" || state == "dormant")
 
 	id, _ := d.where()
 	dir, now := sysfs.Net+"/"+id.Name, time.Now()

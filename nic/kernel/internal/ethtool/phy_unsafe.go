@@ -27,5 +27,6 @@ func PHYLink(name string) (up, ok bool) {
 			return false, false
 		}
 	}
-	return req.out&linkBit != 0, req.out != 0xffff
+	// A PHY that works shows some of its abilities, and never all.
+	return req.out&linkBit != 0, req.out != 0 && req.out != 0xffff
 }
