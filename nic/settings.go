@@ -75,6 +75,8 @@ const (
 // A Snapshot is what Device.Settings read.
 type Snapshot struct {
 	Settings Settings
+	// Unsure lists settings that a driver may misreport while there is no link.
+	Unsure []string
 	// Properties describes the settings that an operator may pin, by key.
 	Properties map[string]Property
 }

@@ -21,6 +21,8 @@ const (
 	// learnDuty keeps a storm of host events from costing more than a
 	// twentieth of a core.
 	learnDuty = 20
+	// lastRepayment is how long after a replay its failures are last tried again.
+	lastRepayment = 64 * time.Second
 	// diskWait is how long a recovery waits for its journal.
 	diskWait = 250 * time.Millisecond
 )
@@ -36,6 +38,9 @@ type learner struct {
 	plugs                      uint64    // as of the last welcome
 	hostDue, allDue            time.Time // the earliest for an event; the latest without one
 	complaint                  string
+
+	replayed   time.Time
+	repayAfter time.Duration // since then; 0 is never
 }
 
 func (l *learner) discard() { l.reading, l.read, l.allDue = nil, nil, time.Time{} }
@@ -88,8 +93,9 @@ func (m *machine) absorb(snap nic.Snapshot, scope nic.Scope) {
 		m.properties = snap.Properties
 	}
 	for key, setting := range old {
-		// Without a link, drivers keep quiet about some of their settings.
-		if _, ok := learned[key]; !ok && setting.OnDevice && (scope == nic.ScopeHost || !m.sample.Carrier) {
+		// Without a link, drivers hide or misreport some of their settings.
+		_, shown := learned[key]
+		if !shown && setting.OnDevice && (scope == nic.ScopeHost || !m.sample.Carrier) || slices.Contains(snap.Unsure, key) {
 			learned[key] = setting
 		}
 	}
@@ -121,6 +127,26 @@ func (m *machine) owe(owed nic.Settings) {
 		keys = append(keys[:most], fmt.Sprintf("and %d more", len(keys)-most))
 	}
 	m.setCondition(owing, "these settings would not come back: "+strings.Join(keys, ", "))
+}
+
+// repay tries again, for a minute after a replay, what would not come back then.
+// A route may have waited for its address to be checked, or a bridge to forward.
+func (m *machine) repay(ctx context.Context) {
+	l := &m.learner
+	if l.repayAfter == 0 || time.Since(l.replayed) < l.repayAfter {
+		return
+	}
+	if l.repayAfter *= 2; l.repayAfter > lastRepayment {
+		l.repayAfter = 0
+	}
+	ctx = context.WithoutCancel(ctx)
+	if len(replayable(m.record.Owed, nil)) == 0 || m.refresh(ctx) != nil {
+		return
+	}
+	want := m.record.Learned.With(nil)
+	if maps.Copy(want, m.record.Owed); m.apply(ctx, want) == nil {
+		l.discard()
+	}
 }
 
 // want returns the settings that a replay must leave.

@@ -138,7 +138,9 @@ func (m *machine) tick(ctx context.Context) {
 	if err := m.dev.probe(ctx, v.Probe); err != nil {
 		m.log().Debug("probe failed", "error", err)
 	}
-	m.learn(ctx, v.Suspect)
+	if m.learn(ctx, v.Suspect); !v.Suspect && !m.policy.Observe && s.Present && s.Bus.Faults == 0 {
+		m.repay(ctx)
+	}
 	m.convalesce(v.Suspect)
 	m.show()
 }
@@ -163,6 +165,9 @@ func (m *machine) follow(ctx context.Context, s nic.Sample) {
 	}
 	switch s := m.sample; {
 	case s.Carrier:
+		if !prev.Carrier {
+			m.learner.allDue = time.Time{}
+		}
 		if m.linkLost {
 			m.post(ereports.Ereport{Class: ereports.LinkUp, Detail: "the link is up"})
 		}

@@ -130,8 +130,8 @@ func TestASettingThatWillNotComeBack(t *testing.T) {
 		lose := func() {
 			w.locked(func() { eth0.refuses = "mtu" })
 			equal(t, "reset", w.proc.Reset(t.Context(), "eth0", nic.RungRebind), nil)
+			time.Sleep(2 * time.Minute)
 			w.locked(func() { eth0.refuses = "" })
-			time.Sleep(time.Minute)
 			equal(t, "history", w.news(), "lost degraded")
 			contains(t, "reason", w.status("eth0").Reason, "mtu")
 		}
@@ -148,6 +148,12 @@ func TestASettingThatWillNotComeBack(t *testing.T) {
 		eth0.Configure("mtu", "3000")
 		time.Sleep(time.Second)
 		equal(t, "history once the operator chooses another value", w.news(), "restored")
+
+		w.locked(func() { eth0.refuses = "mtu" })
+		equal(t, "reset", w.proc.Reset(t.Context(), "eth0", nic.RungRebind), nil)
+		w.locked(func() { eth0.refuses = "" })
+		time.Sleep(5 * time.Second)
+		equal(t, "history when the obstacle passes soon", w.news(), "lost degraded restored")
 	})
 }
 

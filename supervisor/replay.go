@@ -185,4 +185,5 @@ func (m *machine) adopt(want nic.Settings, snap nic.Snapshot) {
 	}
 	m.owe(owed)
 	m.learner.discard()
+	m.learner.replayed, m.learner.repayAfter = time.Now(), time.Second
 }

@@ -165,6 +165,7 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 		m.settle(ctx, before, false)
 		return fmt.Errorf("%s did not take %s (%w); the old values were put back", m.id.Name, strings.Join(missing, ", "), why)
 	}
+	snap.Unsure = slices.DeleteFunc(snap.Unsure, func(key string) bool { return values[key] != "" })
 	m.absorb(snap, nic.ScopeAll)
 	pinned := maps.Clone(values)
 	for key, value := range m.record.Pinned {

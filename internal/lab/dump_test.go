@@ -20,6 +20,8 @@ const dumpScript = `
 	show ip -o -d link
 	show ip -o -4 route show table all
 	show ip -o -6 route show table all
+	show ip route show default | grep -n .
+	show ip token
 	show ip nexthop
 	show ip neigh show nud permanent
 	show ip neigh show proxy
@@ -32,6 +34,7 @@ const dumpScript = `
 		show ip maddr show $link | grep -E '##|static'
 		show grep -rs . /proc/sys/net/ipv?/*/$link/
 		[ -e $link/device ] || continue
+		show cat $link/device/power/control
 		show ethtool $link
 		for option in -a -c -g -k -l -x --show-eee --show-fec --show-priv-flags; do show ethtool $option $link; done
 	done`

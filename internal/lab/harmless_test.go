@@ -70,6 +70,7 @@ var operations = []disturbance{
 		echo $addr >/sys/bus/pci/drivers/vfio-pci/unbind; echo >$dir/driver_override; echo $addr >bind`+reconfigure),
 	{"unplugged and back", func(t *testing.T, d *daemon) {
 		d.g.Sh("ip link set eth0 mtu 1300 alias kept; ip route add default via 10.0.0.1; ethtool -K eth0 gro off")
+		d.g.Ping(lab.Near(0)).Stop()
 		before := dump(d.g)
 		d.g.Monitor("device_del nic0")
 		eventually(t, "the slot to empty", func() bool { return d.g.Try("ls /sys/bus/pci/devices/0000:01:00.0").Exit != 0 })

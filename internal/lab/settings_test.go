@@ -34,9 +34,11 @@ const rich = `
 	ip addr add 10.7.0.1/24 dev uplink noprefixroute
 	ip addr add fd00::2/64 dev uplink nodad
 	ip addr add fd00:1::2/64 dev uplink
+	ip addr add fd00:2::2/64 dev uplink; ip route del fd00:2::/64
 	ip link add other up type dummy
 	ip addr add 10.6.0.1/24 dev other
 	ip route add default via 10.0.0.1 proto static
+	ip route append default via 10.6.0.2 proto static
 	ip route add 10.20.0.0/16 dev uplink table 1000 mtu 1300 initcwnd 20
 	ip route add 10.21.0.0/16 via 10.20.0.1 dev uplink table 1000 onlink
 	ip route add 10.22.0.0/16 nexthop via 10.0.0.1 weight 3 nexthop via 10.6.0.2 dev other
@@ -57,14 +59,19 @@ const rich = `
 	ip link add link v7 name v7.8 address 02:00:00:00:07:08 up type vlan id 8
 	ip link add link uplink name idle type vlan proto 802.1ad id 9
 	ip link add link uplink name mv address 02:00:00:00:00:33 up type macvlan mode private
+	ip token set ::77 dev v7
 	ip addr add 10.70.0.2/24 dev v7
 	ip addr add 10.33.0.2/24 dev mv
 	ip route add 10.71.0.0/16 via 10.70.0.1
 	sysctl -q -w net.ipv4.conf.v7.forwarding=1
 	tc qdisc add dev v7 root handle 1: tbf rate 10mbit burst 20k latency 30ms
 	tc qdisc add dev mv root handle 2: fq maxrate 1gbit
-	ip link add br0 address 02:00:00:00:00:b0 up type bridge vlan_filtering 1
+	ip link add br0 up type bridge vlan_filtering 1
 	ip link set v7.8 master br0
+	ip addr add 10.80.0.2/24 dev br0
+	ip neigh add 10.80.0.9 lladdr 02:00:00:00:00:09 dev br0
+	until ip nexthop add id 10 via 10.80.0.1 dev br0; do sleep 0.1; done
+	ip route add 10.81.0.0/16 nhid 10
 	bridge link set dev v7.8 cost 44 priority 9 hairpin on learning off
 	bridge vlan del dev v7.8 vid 1
 	bridge vlan add dev v7.8 vid 30 pvid untagged
@@ -73,7 +80,7 @@ const rich = `
 
 var richByModel = map[lab.Model]string{
 	lab.E1000e: `ethtool -G eth0 rx 512 tx 128; ethtool -C eth0 rx-usecs 50; ethtool -A eth0 autoneg off rx off tx off
-		ethtool -s eth0 advertise 0x28; ethtool -s eth0 wol g || true`,
+		ethtool -s eth0 advertise 0x28; ethtool -s eth0 wol um; echo auto >/sys/class/net/eth0/device/power/control`,
 	lab.VirtioMQ: "ethtool -L eth0 combined 1; ethtool -s eth0 speed 2500 duplex full",
 	lab.Vmxnet3:  "ethtool -G eth0 rx 512 tx 256; ethtool -X eth0 weight 1 3; ethtool -K eth0 lro off",
 }
@@ -138,6 +145,14 @@ func TestSettings(t *testing.T) {
 		eventually(t, "the reset", func() bool { return d.status("eth1").Resets == 2 })
 		d.await("eth1", supervisor.OK)
 		g.Sh("ip route show 10.44.0.0/16 | grep -q via; ethtool -k eth1 | grep -q 'tx-tcp-segmentation: off'")
+	})
+	step(t, g, "a multipath route keeps the hops that work", func(t *testing.T) {
+		g.Sh(`ip link add other up type dummy; ip addr add 10.6.0.1/24 dev other
+			ip route add 10.45.0.0/16 nexthop via 10.0.1.1 nexthop via 10.6.0.2; ip link set other down
+			nicwarden reset eth1 --rung rebind | grep -q 'degraded.*10.45'; ip route get 10.45.0.1 | grep -q 10.0.1.1
+			ip link set other up`)
+		d.await("eth1", supervisor.OK)
+		g.Sh("ip link del other; ip route del 10.45.0.0/16")
 	})
 	step(t, g, "a port of a bridge", func(t *testing.T) {
 		g.Sh(`ip link add br0 up type bridge vlan_filtering 1; ip link set eth1 master br0

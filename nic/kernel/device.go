@@ -51,7 +51,9 @@ type device struct {
 	lockWait atomic.Pointer[lockWait]
 	changes  atomic.Uint64 // of ethtool settings
 	dropping atomic.Bool
-	refused  atomic.Bool // the driver has no reset of its own
+	// linkEdited says that link modes or pause were set since the last reading with a link.
+	linkEdited atomic.Bool
+	refused    atomic.Bool // the driver has no reset of its own
 
 	mu     sync.Mutex
 	id     nic.Identity // guarded by mu
@@ -140,7 +142,13 @@ func (d *device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, e
 			d.survey(c)
 		}
 	}
+	edited := d.linkEdited.Load()
 	snap, err := d.keeper.Read(c, b.index, scope)
+	if scope == nic.ScopeAll && len(snap.Unsure) == 0 {
+		d.linkEdited.CompareAndSwap(edited, false)
+	} else if edited { // The old values are surely wrong.
+		snap.Unsure = nil
+	}
 	if errors.Is(err, unix.ENODEV) && d.current() != b {
 		err = nic.ErrAbsent
 	}

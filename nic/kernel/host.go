@@ -123,6 +123,9 @@ func (h *Host) ethtoolEvent(m netlink.Message) {
 	index := nl.Parse(m.Data[min(genericHeader, len(m.Data)):]).Nested(ethtoolHeader).Uint(unix.ETHTOOL_A_HEADER_DEV_INDEX)
 	for _, d := range h.all() {
 		if b := d.bound.Load(); b != nil && uint64(b.index) == index {
+			if command := m.Data[0]; command == unix.ETHTOOL_MSG_LINKMODES_NTF || command == unix.ETHTOOL_MSG_PAUSE_NTF {
+				d.linkEdited.Store(true)
+			}
 			d.changes.Add(1)
 		}
 	}

@@ -93,7 +93,7 @@ func (d *device) reattach(ctx context.Context) {
 			}
 		}
 	}
-	if !d.lockStuck(ctx) {
+	if !d.lockStuck(ctx, lockPatience) {
 		_ = d.locate(ctx) // Else it is absent for now.
 	}
 }

@@ -45,7 +45,11 @@ func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) 
 	if !sysfs.Exists(a.Driver + "/unbind") {
 		return all
 	}
-	all = append(all, nic.Offer{Rung: nic.RungRebind, Hits: own})
+	rebind := nic.Offer{Rung: nic.RungRebind, Hits: own}
+	if rdma := sysfs.List(a.Device+"/infiniband", ""); len(rdma) > 0 {
+		rebind.Note = "this and harsher rungs end all connections of " + strings.Join(rdma, ", ")
+	}
+	all = append(all, rebind)
 	if !a.PCI {
 		return all
 	}
@@ -105,6 +109,13 @@ func interfacesOf(dir string) []string {
 		names = append(names, sysfs.List(dir+"/virtio"+n+"/net", "")...)
 	}
 	return names
+}
+
+// inAnotherNamespace relies on sysfs showing the folder for a device's
+// interfaces everywhere, and the interfaces only where they are.
+func inAnotherNamespace(dir string) bool {
+	virtio, _ := filepath.Glob(dir + "/virtio*/net")
+	return (len(virtio) > 0 || sysfs.Exists(dir+"/net")) && len(interfacesOf(dir)) == 0
 }
 
 // occupancy finds who would suffer from a reset.

@@ -22,8 +22,9 @@ import (
 )
 
 const (
-	// lockPatience is how long the RTNL lock may be held before a reset takes it for stuck.
-	lockPatience = 2 * time.Second
+	// lockPatience is how long the RTNL lock may be held before a reset takes it
+	// for stuck. With no bus fault to blame, it is more likely someone else's work.
+	lockPatience, longLockPatience = 2 * time.Second, 10 * time.Second
 	// revivePatience is how long a device may take to show an interface again.
 	revivePatience = 10 * time.Second
 )
@@ -71,7 +72,11 @@ func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 	if err := r.checkVictims(offer); err != nil {
 		return err
 	}
-	r.stuck = sync.OnceValue(func() bool { return d.lockStuck(ctx) })
+	patience := lockPatience
+	if r.sick == 0 {
+		patience = longLockPatience
+	}
+	r.stuck = sync.OnceValue(func() bool { return d.lockStuck(ctx, patience) })
 	defer d.prober.Restart()
 	return run(r)
 }
@@ -84,6 +89,9 @@ func (r *reset) checkVictims(offer nic.Offer) error {
 	if driver := sysfs.Resolve(r.at.Device + "/driver"); driver != "" && driver != r.at.Driver {
 		return unsafeBecause("the device now belongs to " + filepath.Base(driver))
 	}
+	if r.b == nil && inAnotherNamespace(r.at.Device) {
+		return unsafeBecause("the interface is now in another namespace")
+	}
 	allowed := func(id nic.Identity) bool {
 		return slices.ContainsFunc(offer.Hits, func(hit nic.Identity) bool { return hit.Address == id.Address })
 	}
@@ -93,7 +101,9 @@ func (r *reset) checkVictims(offer nic.Offer) error {
 	if offer.Rung == nic.RungDriver && !reloads(r.c, r.at) {
 		victims = on.ports(r.at.Device, id.Name)
 	}
-	if victims = slices.DeleteFunc(victims, allowed); len(victims) > 0 && r.b != nil {
+	// Its own interface may be there under another name, and not yet found.
+	victims = slices.DeleteFunc(victims, func(v nic.Identity) bool { return allowed(v) || r.b == nil && v.Address == id.Address })
+	if len(victims) > 0 {
 		return unsafeBecause("it would also reset " + names(victims))
 	}
 	r.whole = r.at.Port.Function != "" && !slices.ContainsFunc(siblings(r.at), func(f pcibus.Function) bool {
@@ -103,8 +113,8 @@ func (r *reset) checkVictims(offer nic.Offer) error {
 	return nil
 }
 
-// lockStuck reports whether the RTNL lock has been unavailable for lockPatience.
-func (d *device) lockStuck(ctx context.Context) bool {
+// lockStuck reports whether the RTNL lock has been unavailable for that long.
+func (d *device) lockStuck(ctx context.Context, patience time.Duration) bool {
 	wait := d.lockWait.Load()
 	if wait == nil {
 		wait = &lockWait{began: time.Now(), done: make(chan struct{})}
@@ -123,7 +133,7 @@ func (d *device) lockStuck(ctx context.Context) bool {
 	case <-wait.done:
 		return false
 	case <-ctx.Done():
-	case <-time.After(lockPatience - time.Since(wait.began)):
+	case <-time.After(patience - time.Since(wait.began)):
 	}
 	return true
 }
@@ -244,7 +254,7 @@ func (r *reset) remove() error {
 	case hopeless && r.whole:
 	case hopeless && r.stuck():
 		return unsafeBecause("the kernel's RTNL lock is stuck, and the device cannot be fenced")
-	case hopeless && r.b != nil && r.b.virtio != "" && filtersVLANs(r.c, r.b):
+	case hopeless && r.b != nil && r.b.virtio != "" && commandsOnExit(r.c, r.b):
 		return unsafeBecause("the driver would wait for the device for ever, and the device cannot be fenced")
 	}
 	if err := cmp.Or(r.ctx.Err(), r.at.Port.Hold()); err != nil {
@@ -256,11 +266,12 @@ func (r *reset) remove() error {
 	return r.removeAll(functions)
 }
 
-// filtersVLANs reports whether unregistering would send the device a command,
-// which it does for each VLAN filter, and with 8021q loaded there is one for VLAN 0.
-func filtersVLANs(c *nl.Conn, b *binding) bool {
+// commandsOnExit reports whether unregistering would send the device a command.
+// It does for an XDP program and for each VLAN filter, and with 8021q loaded
+// there is one for VLAN 0.
+func commandsOnExit(c *nl.Conn, b *binding) bool {
 	link, err := c.Link(b.index)
-	return err != nil || link.Master() != 0 || sysfs.Exists("/proc/self/net/vlan")
+	return err != nil || link.Master() != 0 || link.HasXDP() || sysfs.Exists("/proc/self/net/vlan")
 }
 
 func (r *reset) removeFenced(functions []pcibus.Function) error {

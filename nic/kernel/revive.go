@@ -34,6 +34,7 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		}
 		failpoint.At("bound")
 		if err = d.locate(ctx); err == nil {
+			d.awaitUdev(ctx)
 			return nil
 		}
 		select {
@@ -46,6 +47,22 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		return errors.New("the device is no longer on its bus")
 	}
 	return fmt.Errorf("the driver made no interface: %w", err)
+}
+
+// awaitUdev lets udev go first. It renames a new interface and sets its
+// sysctls, and would do so over the replay.
+func (d *device) awaitUdev(ctx context.Context) {
+	const patience, poll = 2 * time.Second, 10 * time.Millisecond
+	b := d.bound.Load()
+	if b == nil || !sysfs.Exists("/run/udev/control") {
+		return
+	}
+	for range patience / poll {
+		if ctx.Err() != nil || sysfs.Exists(fmt.Sprint("/run/udev/data/n", b.index)) && !sysfs.Exists("/run/udev/queue") {
+			return
+		}
+		time.Sleep(poll)
+	}
 }
 
 func bindDriver(a anchor) error {

@@ -52,6 +52,9 @@ func (l Link) MAC() net.HardwareAddr { return l.Attrs.Bytes(unix.IFLA_ADDRESS) }
 // Master returns the index of the bond or bridge that the link is in, or 0.
 func (l Link) Master() uint32 { return uint32(l.Attrs.Uint(unix.IFLA_MASTER)) }
 
+// HasXDP reports whether an XDP program is attached.
+func (l Link) HasXDP() bool { return l.Attrs.Nested(unix.IFLA_XDP).Uint(unix.IFLA_XDP_ATTACHED) != 0 }
+
 // Kind returns the type of a virtual link, such as "vlan", and its own settings.
 func (l Link) Kind() (string, Attrs) {
 	info := l.Attrs.Nested(unix.IFLA_LINKINFO)

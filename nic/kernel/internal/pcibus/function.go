@@ -36,7 +36,11 @@ const (
 	msixMasked = 1 << 14
 	msixEnable = 1 << 15
 
-	expressLinkStatus = 0x12
+	expressLinkStatus  = 0x12
+	expressSlotControl = 0x18
+
+	slotPresenceEnable, slotLinkEnable   = 1 << 3, 1 << 12
+	slotPresenceChanged, slotLinkChanged = 1 << 3, 1 << 8
 
 	aerUncorrectable         = 0x04
 	aerUncorrectableMask     = 0x08

@@ -54,11 +54,28 @@ func (f Function) Rescan() error {
 	return sysfs.Write(filepath.Dir(string(f))+"/pci_bus/"+bus+"/rescan", "1")
 }
 
+// AllowWakeup lets a rescanned function wake the host again. A root port's PME
+// service grants that to the functions that it finds when it starts, and to no later one.
+func (f Function) AllowWakeup() error {
+	const driver = "/sys/bus/pci_express/drivers/pcie_pme"
+	port := f.Port()
+	if port == "" {
+		return errors.ErrUnsupported
+	}
+	service := port.Address() + ":pcie001"
+	// It is bound again even if a crash has left it unbound.
+	_ = sysfs.Write(driver+"/unbind", service)
+	return sysfs.Write(driver+"/bind", service)
+}
+
 // A Port is a bridge, with what is needed to undo a fence at it.
 type Port struct {
 	Function Function `json:"function"`
 	Buses    uint32   `json:"buses"`
 	Power    string   `json:"power"`
+	// Hotplug holds the hot-plug events that are enabled at SlotControl.
+	SlotControl int64  `json:"slot_control"`
+	Hotplug     uint32 `json:"hotplug"`
 }
 
 // busRange covers the secondary and subordinate bus numbers.
@@ -73,6 +90,11 @@ func PortOf(f Function) (Port, bool) {
 	}
 	p.Buses, _ = p.Function.read(regBusNumbers, 32)
 	p.Power = sysfs.Text(p.powerFile())
+	if express := p.Function.capabilities().express; express != 0 {
+		p.SlotControl = express + expressSlotControl
+		control, _ := p.Function.read(p.SlotControl, 16)
+		p.Hotplug = control & (slotPresenceEnable | slotLinkEnable)
+	}
 	return p, p.Buses&busRange != 0 && p.Buses != 0xffffffff
 }
 
@@ -101,11 +123,16 @@ func (p Port) ResetBus() error {
 	if !ok {
 		return fmt.Errorf("cannot read port %s", p.Function.Address())
 	}
-	err := p.Function.write(regBridgeCtl, 16, control|bridgeReset)
+	// The hot-plug driver would take the reset for an unplugging.
+	var err error
+	if slot, ok := p.Function.read(p.SlotControl, 16); ok && p.Hotplug != 0 {
+		err = p.Function.write(p.SlotControl, 16, slot&^p.Hotplug)
+	}
+	err = errors.Join(err, p.Function.write(regBridgeCtl, 16, control|bridgeReset))
 	time.Sleep(held)
 	err = errors.Join(err, p.Function.write(regBridgeCtl, 16, control&^bridgeReset))
 	time.Sleep(settling)
-	return err
+	return errors.Join(err, p.Lift())
 }
 
 // Lift undoes Fence, and a ResetBus that was cut short.
@@ -116,6 +143,11 @@ func (p Port) Lift() error {
 	}
 	if control, _ := p.Function.read(regBridgeCtl, 16); control&bridgeReset != 0 && control != 0xffff {
 		err = errors.Join(err, p.Function.write(regBridgeCtl, 16, control&^bridgeReset))
+	}
+	if slot, ok := p.Function.read(p.SlotControl, 16); ok && slot&p.Hotplug != p.Hotplug {
+		const status = 2
+		err = errors.Join(err, p.Function.write(p.SlotControl+status, 16, slotPresenceChanged|slotLinkChanged),
+			p.Function.write(p.SlotControl, 16, slot|p.Hotplug))
 	}
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -115,5 +116,46 @@ func (t *target) addAddress(_ string, s nic.Setting) error {
 			return err
 		}
 	}
-	return add(a.Flags)
+	if err := add(a.Flags); err != nil || a.Family != unix.AF_INET6 {
+		return err
+	}
+	t.dropInventedRoute(netip.PrefixFrom(ip(attrs.Bytes(unix.IFA_ADDRESS)), int(a.Length)).Masked())
+	return nil
+}
+
+// dropInventedRoute takes back the route that comes with an address, if the
+// host had none: a router may advertise a prefix for addresses, and not as on-link.
+func (t *target) dropInventedRoute(prefix netip.Prefix) {
+	for key := range t.want {
+		if strings.HasPrefix(key, "route/"+prefix.String()) || key == keyMoreRoutes {
+			return
+		}
+	}
+	header := make([]byte, unix.SizeofRtMsg)
+	header[rtFamily], header[rtDstLen], header[rtProtocol] = unix.AF_INET6, uint8(prefix.Bits()), unix.RTPROT_KERNEL
+	if t.replaying && !prefix.Addr().IsLinkLocalUnicast() {
+		_ = t.c.Do(unix.RTM_DELROUTE, 0, nl.Message{Header: header,
+			Attrs: nl.Attrs{nl.Raw(unix.RTA_DST, prefix.Addr().AsSlice()), nl.U32(unix.RTA_OIF, t.Index())}})
+	}
+}
+
+// tokenSection holds the host's part of the addresses that it makes from advertisements.
+var tokenSection = &section{
+	keys: []string{"token"},
+	read: func(t *target, out *found) error {
+		token := ip(t.Attrs.Nested(unix.IFLA_AF_SPEC).Nested(unix.AF_INET6).Bytes(unix.IFLA_INET6_TOKEN))
+		if token.IsValid() && !token.IsUnspecified() {
+			out.value("token", token.String())
+		}
+		return nil
+	},
+	apply: func(t *target, c change) error {
+		return c.each(func(_ string, s nic.Setting) error {
+			token, err := netip.ParseAddr(s.Value)
+			if err != nil {
+				return err
+			}
+			return t.set(nl.Nest(unix.IFLA_AF_SPEC, nl.Nest(unix.AF_INET6, nl.Raw(unix.IFLA_INET6_TOKEN, token.AsSlice()))))
+		})
+	},
 }

@@ -78,7 +78,22 @@ var pauseMessage = fields(unix.ETHTOOL_MSG_PAUSE_GET, unix.ETHTOOL_MSG_PAUSE_SET
 	field{key: "pause.rx", attr: 3, form: boolean},
 	field{key: "pause.tx", attr: 4, form: boolean})
 
-var eeeMessage = fields(unix.ETHTOOL_MSG_EEE_GET, unix.ETHTOOL_MSG_EEE_SET,
+var eeeMessage = message{get: eeeFields.get, set: eeeFields.set,
+	decode: func(reply nl.Attrs, out *found) {
+		if reply.Uint(unix.ETHTOOL_A_EEE_ENABLED) == 0 { // Then the rest means nothing.
+			reply = reply.Only(unix.ETHTOOL_A_EEE_ENABLED)
+		}
+		eeeFields.decode(reply, out)
+	},
+	encode: func(c change, carrier bool) (nl.Attrs, error) {
+		if slices.Contains(c.keys, "eee") { // Drivers refuse more at once. The next round brings the rest.
+			c.keys = []string{"eee"}
+		}
+		return eeeFields.encode(c, carrier)
+	},
+}
+
+var eeeFields = fields(unix.ETHTOOL_MSG_EEE_GET, unix.ETHTOOL_MSG_EEE_SET,
 	field{key: "eee.advertise", attr: 2, form: names},
 	field{key: "eee", attr: 5, form: boolean},
 	field{key: "eee.tx-lpi", attr: 6, form: boolean},

@@ -31,10 +31,12 @@ func (t *target) nexthops() ([]nl.Message, error) {
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return nil, nil
 	}
+	// They go with the carrier, which a master loses with its last port.
+	above, _ := t.above()
 	var ours []nl.Message
 	ids := map[uint32]bool{}
 	for _, m := range all {
-		if t.holds(uint32(m.Attrs.Uint(unix.NHA_OIF))) {
+		if link := uint32(m.Attrs.Uint(unix.NHA_OIF)); t.holds(link) || slices.Contains(above, link) {
 			ours, ids[uint32(m.Attrs.Uint(unix.NHA_ID))] = append(ours, m), true
 		}
 	}

@@ -85,7 +85,7 @@ func (q qdisc) options() []byte {
 var programSection = &section{
 	keys: []string{"xdp", "tcx"},
 	read: func(t *target, out *found) error {
-		if t.Attrs.Nested(unix.IFLA_XDP).Uint(unix.IFLA_XDP_ATTACHED) != 0 {
+		if t.HasXDP() {
 			out.unreplayable("xdp", "an XDP program")
 		}
 		if gate.HasPrograms(t.Index()) {

@@ -32,9 +32,10 @@ const (
 const (
 	rtaNexthopID = 30 // linux/rtnetlink.h
 	// mostRoutes keeps a record small enough to journal during an outage.
-	mostRoutes = 20000
-	hopFlags   = unix.RTNH_F_ONLINK
-	userTick   = 10 * time.Millisecond
+	mostRoutes    = 20000
+	keyMoreRoutes = "route/more"
+	hopFlags      = unix.RTNH_F_ONLINK
+	userTick      = 10 * time.Millisecond
 )
 
 // Routing daemons put their routes back themselves, and may have withdrawn some
@@ -110,35 +111,48 @@ func readRoutes(t *target, out *found) error {
 	}
 	ours := func(h hop) bool { return t.holds(h.index) }
 	for i, m := range routes {
-		hops := hopsOf(m)
+		hops, order := hopsOf(m), 2*i
+		if i > 0 && rivals(routes[i-1], m) {
+			order += behindRival
+		}
 		// A route goes when its source address does, whichever way it leads.
 		sourced := slices.Contains(own, ip(m.Attrs.Bytes(unix.RTA_PREFSRC)))
 		switch id := m.Attrs.Uint(rtaNexthopID); {
 		case id != 0:
 			if sourced || slices.ContainsFunc(nexthops, func(n nl.Message) bool { return n.Attrs.Uint(unix.NHA_ID) == id }) {
-				err = t.noteRoute(out, m, nil, i)
+				err = t.noteRoute(out, m, nil, order)
 			}
 		case m.Header[rtFamily] == unix.AF_INET6: // Each hop is a route of its own.
 			for _, h := range hops {
 				if ours(h) {
-					err = errors.Join(err, t.noteRoute(out, m, []hop{h}, i))
+					err = errors.Join(err, t.noteRoute(out, m, []hop{h}, order))
 				}
 			}
 		case sourced || slices.ContainsFunc(hops, ours):
-			err = t.noteRoute(out, m, hops, i)
+			err = t.noteRoute(out, m, hops, order)
 		}
 		if err != nil {
 			return err
 		}
 		if len(out.Settings) >= mostRoutes {
-			out.unreplayable("route/more", fmt.Sprintf("routes beyond the first %d", mostRoutes))
+			out.unreplayable(keyMoreRoutes, fmt.Sprintf("routes beyond the first %d", mostRoutes))
 			break
 		}
 	}
 	return nil
 }
 
-func (t *target) noteRoute(out *found, m nl.Message, hops []hop, position int) error {
+// behindRival is set in the Order of a route that an equal one takes precedence over.
+const behindRival = 1
+
+func rivals(a, b nl.Message) bool {
+	same := func(m nl.Message) string {
+		return string(m.Header[:rtProtocol]) + string(m.Attrs.Only(unix.RTA_TABLE, unix.RTA_DST, unix.RTA_PRIORITY).Encode())
+	}
+	return same(a) == same(b)
+}
+
+func (t *target) noteRoute(out *found, m nl.Message, hops []hop, order int) error {
 	for i := range hops {
 		var err error
 		if hops[i].Link, err = t.nameOf(hops[i].index); err != nil {
@@ -152,7 +166,7 @@ func (t *target) noteRoute(out *found, m nl.Message, hops []hop, position int) e
 	header := slices.Concat(m.Header[:rtFlags], nl.Words(0))
 	attrs := m.Attrs.Only(unix.RTA_TABLE, unix.RTA_DST, unix.RTA_SRC, unix.RTA_PRIORITY, unix.RTA_PREFSRC,
 		unix.RTA_METRICS, unix.RTA_PREF, rtaNexthopID)
-	s := nic.Setting{Value: "on", Data: encode(route{header, attrs.Encode(), hops}), Order: position}
+	s := nic.Setting{Value: "on", Data: encode(route{header, attrs.Encode(), hops}), Order: order}
 	// A gateway must be reachable first.
 	if m.Attrs.Has(rtaNexthopID) || slices.ContainsFunc(hops, func(h hop) bool { return len(h.Attrs) > 0 }) {
 		s.Order += 1 << 24
@@ -210,7 +224,24 @@ func (t *target) addRoute(_ string, s nic.Setting) error {
 	if len(r.Header) != unix.SizeofRtMsg {
 		return errors.New("malformed route")
 	}
-	m := nl.Message{Header: r.Header, Attrs: nl.Parse(r.Attrs)}
+	if err = t.sendRoute(r, s); err == nil || errors.Is(err, unix.EEXIST) {
+		return nil
+	}
+	// The kernel refuses a whole route for one hop that is down. The rest is
+	// better than none, and the whole stays missing.
+	usable := slices.DeleteFunc(slices.Clone(r.Hops), func(h hop) bool {
+		link, err := t.c.LinkNamed(cmp.Or(h.Link, t.Name))
+		return err != nil || link.Flags&unix.IFF_UP == 0
+	})
+	if len(usable) > 0 && len(usable) < len(r.Hops) {
+		r.Hops = usable
+		_ = t.sendRoute(r, s)
+	}
+	return err
+}
+
+func (t *target) sendRoute(r route, s nic.Setting) error {
+	m := nl.Message{Header: slices.Clone(r.Header), Attrs: nl.Parse(r.Attrs)}
 	var multipath []byte
 	for _, h := range r.Hops {
 		index, err := t.indexOf(h.Link)
@@ -231,6 +262,10 @@ func (t *target) addRoute(_ string, s nic.Setting) error {
 	if !s.Expires.IsZero() {
 		m.Attrs = append(m.Attrs, nl.U32(unix.RTA_EXPIRES, secondsUntil(s.Expires)))
 	}
-	// Appending never displaces a route that someone else has added meanwhile.
-	return t.c.Do(unix.RTM_NEWROUTE, netlink.Create|netlink.Append, m)
+	// Of equal IPv4 routes the first is used, and a new one goes first unless appended.
+	flags := netlink.Create
+	if s.Order&behindRival != 0 || r.Header[rtFamily] == unix.AF_INET6 {
+		flags |= netlink.Append
+	}
+	return t.c.Do(unix.RTM_NEWROUTE, flags, m)
 }

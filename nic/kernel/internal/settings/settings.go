@@ -35,10 +35,10 @@ type section struct {
 // perLink is in dependency order. Much is set before the link goes up, so that
 // it negotiates once.
 var perLink = []*section{
-	nameSection, altNameSection, labelSection,
+	nameSection, altNameSection, labelSection, powerSection,
 	privateFlags, features, channels, rings, coalescing,
 	linkModes, pause, fec, eee, wakeOnLAN,
-	mtuSection, macSection, flagSection, sysctlSection,
+	mtuSection, macSection, flagSection, sysctlSection, tokenSection,
 	masterSection, portSection, bridgeVLANSection, qdiscSection,
 	adminSection,
 	lateSysctlSection, rssSection, flowHashSection, vfCountSection, vfSection,
@@ -140,6 +140,9 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope) (nic.Snapshot, 
 			for key, setting := range f.Settings {
 				setting.OnDevice = s.onDevice
 				all.Settings[t.prefix+key] = setting
+				if (s == linkModes || s == pause) && t.Flags&unix.IFF_LOWER_UP == 0 {
+					all.Unsure = append(all.Unsure, key)
+				}
 			}
 			if t == st.nic {
 				maps.Copy(all.Properties, f.Properties)
@@ -152,8 +155,8 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope) (nic.Snapshot, 
 			return nic.Snapshot{}, err
 		}
 	}
-	if st.master != nil {
-		err = read(st.master, perMaster)
+	for _, t := range st.masters {
+		err = cmp.Or(err, read(t, perMaster))
 	}
 	if err = cmp.Or(err, read(st.nic, perStack)); err != nil {
 		return nic.Snapshot{}, err
@@ -188,7 +191,7 @@ func (k *Keeper) Apply(c *nl.Conn, index uint32, want nic.Settings, rejoin bool)
 	if err != nil {
 		return err
 	}
-	st.rejoin = rejoin
+	st.rejoin, st.want = rejoin, want
 	_, st.replaying = want[nic.KeyName]
 	errs := []error{st.nic.applyAll(perLink, want)}
 	failpoint.At("half-applied")
@@ -199,8 +202,9 @@ func (k *Keeper) Apply(c *nl.Conn, index uint32, want nic.Settings, rejoin bool)
 		}
 		errs = append(errs, wrap(name, err))
 	}
-	if err := st.findMaster(); err == nil && st.master != nil {
-		errs = append(errs, wrap(st.master.Name, st.master.applyAll(perMaster, want)))
+	errs = append(errs, st.findMasters())
+	for _, t := range st.masters {
+		errs = append(errs, wrap(t.Name, t.applyAll(perMaster, want)))
 	}
 	return errors.Join(append(errs, st.nic.applyAll(perStack, want), c.Err())...)
 }

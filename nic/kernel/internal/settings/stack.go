@@ -21,8 +21,9 @@ const keyLink = "link"
 type stack struct {
 	c         *nl.Conn
 	nic       *target
-	links     []*target // the NIC, then each upper after its lower
-	master    *target   // of the NIC
+	links     []*target    // the NIC, then each upper after its lower
+	masters   []*target    // of any of them
+	want      nic.Settings // all that is being applied
 	foreign   *Namespaces
 	rejoin    bool // the NIC may be put into its bond
 	replaying bool // all settings are being applied, not a few
@@ -84,15 +85,18 @@ func (st *stack) indexOf(name string) (uint32, error) {
 	return link.Index(), wrap(name, err)
 }
 
-func (st *stack) findMaster() error {
-	if st.nic.Master() == 0 {
-		return nil
+func (st *stack) findMasters() error {
+	for _, t := range st.links {
+		if t.Master() == 0 || slices.ContainsFunc(st.masters, func(m *target) bool { return m.Index() == t.Master() }) {
+			continue
+		}
+		link, err := st.c.Link(t.Master())
+		if err != nil {
+			return err
+		}
+		st.masters = append(st.masters, &target{stack: st, Link: link, prefix: "master/" + link.Name + "/"})
 	}
-	link, err := st.c.Link(st.nic.Master())
-	if err == nil {
-		st.master = &target{stack: st, Link: link, prefix: "master/" + link.Name + "/"}
-	}
-	return err
+	return nil
 }
 
 func upperPrefix(name string) string { return "upper/" + name + "/" }
@@ -145,7 +149,7 @@ func (st *stack) explore(out *found) error {
 			st.links = append(st.links, &target{stack: st, Link: link, prefix: upperPrefix(name)})
 		}
 	}
-	return st.findMaster()
+	return st.findMasters()
 }
 
 func encode[T any](v T) []byte {

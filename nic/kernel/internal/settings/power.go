@@ -1,0 +1,38 @@
+package settings
+
+import (
+	"strings"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+const keyMayWake = "may-wake"
+
+// powerSection holds what sysfs forgets when a function is removed. Turning
+// ASPM off is the lasting cure for some hangs.
+var powerSection = &section{
+	keys: []string{"power.", "link.", keyMayWake},
+	read: func(t *target, out *found) error {
+		device := t.dir() + "/device/"
+		for _, name := range sysfs.List(device+"link", "") {
+			out.value("link."+name, sysfs.Text(device+"link/"+name))
+		}
+		if control := sysfs.Text(device + "power/control"); control != "" {
+			out.value("power.control", control)
+		}
+		if sysfs.Exists(device + "power/wakeup") {
+			out.value(keyMayWake, "on")
+		}
+		return nil
+	},
+	apply: func(t *target, c change) error {
+		return c.each(func(key string, s nic.Setting) error {
+			if key == keyMayWake {
+				return pcibus.Function(sysfs.Resolve(t.dir() + "/device")).AllowWakeup()
+			}
+			return sysfs.Write(t.dir()+"/device/"+strings.Replace(key, ".", "/", 1), s.Value)
+		})
+	},
+}
