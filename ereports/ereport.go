@@ -31,6 +31,13 @@ const (
 	DeviceStall        Class = "ereport.io.device.stall"
 	DeviceNoResponse   Class = "ereport.io.device.no_response"
 	DeviceInvalidState Class = "ereport.io.device.inval_state"
+	DeviceBadInterrupt Class = "ereport.io.device.badint_limit"
+	DeviceCorrected    Class = "ereport.io.device.intern_corr"
+	DeviceUncorrected  Class = "ereport.io.device.intern_uncorr"
+	DeviceFirmware     Class = "ereport.io.device.fw_corrupt"
+	DeviceMismatch     Class = "ereport.io.device.fw_mismatch"
+	DeviceThermal      Class = "ereport.io.device.thermal"
+	DeviceHealth       Class = "ereport.io.device.health"
 
 	// BusPrefix starts the class of every bus error.
 	BusPrefix      Class = "ereport.io.pciex."
@@ -38,6 +45,10 @@ const (
 	BusConfigLost  Class = BusPrefix + "config_lost"
 	BusDisabled    Class = BusPrefix + "disabled"
 	BusNarrowed    Class = BusPrefix + "link_narrowed"
+	BusDMAFault    Class = BusPrefix + "dma_fault"
+	// These two are for an AER error whose kind is not known.
+	BusCorrectable   Class = BusPrefix + "correctable"
+	BusUncorrectable Class = BusPrefix + "uncorrectable"
 
 	ServiceLost       Class = "ereport.io.service.lost"
 	ServiceDegraded   Class = "ereport.io.service.degraded"
@@ -48,6 +59,10 @@ const (
 	LinkUp      Class = "ereport.io.link.up"
 	LinkAbsent  Class = "ereport.io.link.absent"
 	LinkPresent Class = "ereport.io.link.present"
+
+	LinkErrors   Class = "ereport.io.link.errors"
+	LinkFlapping Class = "ereport.io.link.flapping"
+	LinkSlow     Class = "ereport.io.link.slow"
 
 	// LogOverflow stands in for ereports that could not be kept.
 	LogOverflow Class = "ereport.nicwarden.overflow"

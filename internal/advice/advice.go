@@ -1,0 +1,127 @@
+// Package advice says in plain words what to do about an error, and knows the
+// lasting cures that operators have found for some drivers.
+package advice
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/nicwarden/nicwarden/ereports"
+)
+
+const (
+	reseat   = "Reseat the card and any riser, or try another slot."
+	firmware = "Update the card's firmware and the driver; if it goes on, replace the card."
+)
+
+// byClass is searched in order, by prefix.
+var byClass = []struct {
+	prefix ereports.Class
+	text   string
+}{
+	{ereports.DeviceStall, "The NIC stopped moving frames. If it recurs, turn off segmentation offload and EEE, and update the driver and firmware."},
+	{ereports.DeviceNoResponse, "The device did not answer its driver. Check its cooling. " + firmware},
+	{ereports.DeviceInvalidState, "The device is in a state that its driver did not ask for. Find out whether a hypervisor or management controller reset it. " + firmware},
+	{ereports.DeviceBadInterrupt, "The device raises interrupts that have no cause. Let it use MSI or MSI-X, and update the system's firmware."},
+	{ereports.DeviceCorrected, "The device corrected an error inside itself. A few are harmless; if they keep coming, replace the card."},
+	{ereports.DeviceUncorrected, "The device or its firmware failed. A cold power cycle may be needed. " + firmware},
+	{ereports.DeviceFirmware, "The card's firmware or its stored configuration is damaged. Flash it again with the vendor's tool."},
+	{ereports.DeviceMismatch, "The firmware and the driver do not suit each other. Install a pair that the vendor lists together."},
+	{ereports.DeviceThermal, "The card or its optic is too hot. Check the fans and the airflow over the slot; most cards need a cold start after shutting down from heat."},
+	{ereports.DeviceHealth, "A health reporter of the driver saw an error. 'devlink health show' names it, and 'devlink health dump show' has the details."},
+	{ereports.BusUnreachable, "The device dropped off its bus. Turn off ASPM for it, and check the slot's power. " + reseat},
+	{ereports.BusConfigLost, "The device was reset underneath its driver. Look for a fatal bus error just before."},
+	{ereports.BusDisabled, "Something turned the device off in PCI config space. Look for firmware or a tool that writes there."},
+	{ereports.BusNarrowed, "The PCIe link runs below its best. " + reseat},
+	{ereports.BusDMAFault, "The IOMMU refused the device an address, which points to a bug in the driver or firmware. Update both, and the system's firmware."},
+	{ereports.BusCorrectable, "The PCIe link corrected an error. A few are normal; for many, turn off ASPM. " + reseat},
+	{ereports.BusPrefix + "pl.", "The PCIe link has electrical trouble. A few correctable errors are normal; for many, turn off ASPM. " + reseat},
+	{ereports.BusPrefix + "dl.", "The PCIe link damages packets. A few correctable errors are normal; for many, turn off ASPM. " + reseat},
+	{ereports.BusPrefix, "A PCIe transaction failed. " + reseat + " " + firmware},
+	{ereports.LinkErrors, "Frames arrive damaged. Clean or replace the cable or optic, try another switch port, and check that both ends agree on duplex and FEC."},
+	{ereports.LinkFlapping, "The link keeps going down. Replace the cable or optic, try another switch port, and turn off EEE."},
+	{ereports.LinkSlow, "The link came up slower than usual, as it does when one pair of a cable breaks. Replace the cable, and check the switch port."},
+	{ereports.LinkDown, "Check the cable and the switch port."},
+}
+
+// For returns the advice for a class of ereport, or "" if it needs none.
+func For(class ereports.Class) string {
+	for _, a := range byClass {
+		if strings.HasPrefix(string(class), string(a.prefix)) {
+			return a.text
+		}
+	}
+	return ""
+}
+
+// A Cure is a change of settings that is known to end one driver's failures.
+type Cure struct {
+	// What names the change, as "turn off TCP segmentation offload".
+	What string
+	// Settings make it, by nicwarden's keys. A NIC may lack some of them.
+	Settings map[string]string
+
+	drivers []string
+	classes []ereports.Class
+	shell   []string // with NIC for the interface
+}
+
+const aspmOff = "echo 0 >/sys/class/net/NIC/device/link/l1_aspm"
+
+var (
+	hangs     = []ereports.Class{ereports.DeviceStall}
+	powerBugs = []ereports.Class{ereports.DeviceStall, ereports.DeviceNoResponse, ereports.BusUnreachable, ereports.LinkFlapping}
+)
+
+var cures = []Cure{
+	{
+		drivers: []string{"e1000e"}, classes: hangs,
+		What:     "turn off TCP segmentation offload (some chips need EEE off too)",
+		Settings: map[string]string{"feature.tx-tcp-segmentation": "off", "feature.tx-tcp6-segmentation": "off"},
+		shell:    []string{"ethtool -K NIC tso off"},
+	},
+	{
+		drivers: []string{"igc"}, classes: powerBugs,
+		What:     "turn off EEE and ASPM",
+		Settings: map[string]string{"eee": "off", "link.l1_aspm": "0"},
+		shell:    []string{"ethtool --set-eee NIC eee off", aspmOff},
+	},
+	{
+		drivers: []string{"r8169", "r8168", "r8125"}, classes: powerBugs,
+		What: "turn off ASPM, scatter-gather and TCP segmentation offload",
+		Settings: map[string]string{"link.l1_aspm": "0", "feature.tx-scatter-gather": "off",
+			"feature.tx-tcp-segmentation": "off", "feature.tx-tcp6-segmentation": "off"},
+		shell: []string{"ethtool -K NIC sg off tso off", aspmOff},
+	},
+	{
+		drivers: []string{"tg3"}, classes: hangs,
+		What:     "turn off scatter-gather",
+		Settings: map[string]string{"feature.tx-scatter-gather": "off"},
+		shell:    []string{"ethtool -K NIC sg off"},
+	},
+}
+
+// CureFor returns the lasting cure for a driver's errors of one class, if one is known.
+func CureFor(driver string, class ereports.Class) (Cure, bool) {
+	i := slices.IndexFunc(cures, func(c Cure) bool { return slices.Contains(c.drivers, driver) && slices.Contains(c.classes, class) })
+	if i < 0 {
+		return Cure{}, false
+	}
+	return cures[i], true
+}
+
+// Shell returns a command line that makes the cure until the next boot, with
+// no need of the daemon.
+func (c Cure) Shell(iface string) string {
+	return strings.ReplaceAll(strings.Join(c.shell, "; "), "NIC", Quote(iface))
+}
+
+// Quote makes text one word of a shell command. An interface's name may hold
+// almost any character.
+func Quote(text string) string {
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.:=,/"
+	if text != "" && strings.Trim(text, plain) == "" {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
