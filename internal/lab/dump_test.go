@@ -37,7 +37,8 @@ const dumpScript = `
 		show cat $link/device/power/control
 		show ethtool $link
 		for option in -a -c -g -k -l -x --show-eee --show-fec --show-priv-flags; do show ethtool $option $link; done
-	done`
+	done
+	true # A NIC need not have every setting.`
 
 // volatile matches what may differ without any setting having been lost.
 var volatile = regexp.MustCompile(strings.Join([]string{
