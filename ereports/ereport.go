@@ -16,12 +16,29 @@ type Ereport struct {
 	NIC   string    `json:"nic"`
 	// Address is the NIC's bus address, which outlasts its name.
 	Address string `json:"address,omitempty"`
-	ENA     ENA    `json:"ena"`
+	// MAC is its permanent one, which tells a card from its replacement.
+	MAC    string `json:"mac,omitempty"`
+	Driver string `json:"driver,omitempty"`
+	ENA    ENA    `json:"ena"`
 	// Fatal marks an error that stopped the NIC.
 	Fatal    bool              `json:"fatal"`
 	Detail   string            `json:"detail"`
 	Evidence map[string]string `json:"evidence,omitempty"`
+	// Count is how many errors the ereport stands for, if more than one.
+	Count uint64 `json:"count,omitempty"`
+	// Seq is its place in a Log, which sets it on reading.
+	Seq uint64 `json:"seq,omitempty"`
 }
+
+// Keys of Evidence that programs read.
+const (
+	// OutageMS is how long service has been lost, in milliseconds.
+	OutageMS = "outage_ms"
+	// Conditions lists, by class, what keeps a NIC degraded.
+	Conditions = "conditions"
+	// Hearsay is set on an error for which the network may be to blame.
+	Hearsay = "hearsay"
+)
 
 // A Class names a kind of ereport. Where illumos has a name, it is that one.
 type Class string
@@ -66,6 +83,15 @@ const (
 
 	// LogOverflow stands in for ereports that could not be kept.
 	LogOverflow Class = "ereport.nicwarden.overflow"
+
+	// These tell of the daemon's own doings.
+	SettingsDrift Class = "ereport.nicwarden.drift"
+	CaseOpened    Class = "ereport.nicwarden.case.opened"
+	CaseClosed    Class = "ereport.nicwarden.case.closed"
+	CureApplied   Class = "ereport.nicwarden.case.cure_applied"
+	CureFailed    Class = "ereport.nicwarden.case.cure_failed"
+	Retired       Class = "ereport.nicwarden.case.retired"
+	Reinstated    Class = "ereport.nicwarden.case.reinstated"
 )
 
 // An ENA (error numeric association) ties the ereports of one incident

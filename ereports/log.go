@@ -1,9 +1,9 @@
 package ereports
 
 import (
-	"encoding/binary"
+	"errors"
 	"fmt"
-	"iter"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -17,12 +17,9 @@ const (
 	format = 1
 	// bufferSize bounds the ereports that wait for the disk.
 	bufferSize = 4096
-	// readBatch bounds a read transaction, so that a slow reader holds none open.
-	readBatch = 512
+	// beganMark is the time from which the history is whole, in nanoseconds.
+	beganMark = "began"
 )
-
-// Keys are sequence numbers, so order does not depend on the clock.
-var bucket = []byte("ereports")
 
 // A Log is the history of ereports. It is safe for concurrent use.
 type Log struct {
@@ -30,31 +27,38 @@ type Log struct {
 	writer *boltfile.Writer // nil if read-only
 
 	mu       sync.Mutex
-	pending  []Ereport // guarded by mu
-	stored   uint64    // guarded by mu; the last sequence number on disk
-	overflow int       // guarded by mu; dropped and not yet accounted for in the log
-	dropped  int       // guarded by mu; since Open
+	pending  []Ereport         // guarded by mu
+	stored   uint64            // guarded by mu; the last sequence number on disk
+	posted   chan struct{}     // guarded by mu; closed by the next Post
+	overflow int               // guarded by mu; dropped and not yet accounted for in the log
+	dropped  int               // guarded by mu; since Open
+	marks    map[string]uint64 // guarded by mu
+	moved    bool              // guarded by mu; marks are not all on disk
 }
 
-// Open opens or creates a log. It fails only if the file belongs to another
-// process or a newer release; Trouble tells of anything else.
+func newLog(path string) *Log {
+	return &Log{file: boltfile.New(path, format), marks: map[string]uint64{}}
+}
+
+// Open opens or creates a log. It fails only if the file belongs to a newer
+// release; Trouble tells of anything else, such as a reader that holds its lock.
 func Open(path string) (*Log, error) {
-	l := &Log{file: boltfile.New(path, format)}
+	l := newLog(path)
 	l.writer = boltfile.NewWriter(l.file, l.flush)
-	if err := l.writer.Start(); err != nil {
+	if err := l.writer.Start(boltfile.ErrNewer); err != nil {
 		return nil, err
 	}
 	return l, nil
 }
 
-// OpenReadOnly opens the log of a daemon that is not running. Only Read and
-// Close may be called on it.
+// OpenReadOnly opens the log of a daemon that is not running. Only Read,
+// Summarize and Close may be called on it.
 func OpenReadOnly(path string) (*Log, error) {
-	l := &Log{file: boltfile.New(path, format)}
+	l := newLog(path)
 	if err := l.file.OpenReadOnly(); err != nil {
 		return nil, err
 	}
-	l.findEnd()
+	l.load()
 	return l, nil
 }
 
@@ -69,8 +73,41 @@ func (l *Log) Post(e Ereport) {
 		l.dropped++
 		return
 	}
-	l.pending = append(l.pending, e)
+	l.add(e)
 	l.writer.Kick()
+}
+
+func (l *Log) add(e Ereport) {
+	e.Seq = 0 // Its place gives it one.
+	if l.pending = append(l.pending, e); l.posted != nil {
+		close(l.posted)
+		l.posted = nil
+	}
+}
+
+// Mark returns what SetMark last stored under a name, or 0.
+func (l *Log) Mark(name string) uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.marks[name]
+}
+
+// SetMark keeps a reader's place in the same file as the history, so that
+// neither outlives the other. It never blocks.
+func (l *Log) SetMark(name string, seq uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.marks[name] != seq {
+		l.marks[name], l.moved = seq, true
+		l.writer.Kick()
+	}
+}
+
+func (l *Log) began() time.Time {
+	if nanos := l.Mark(beganMark); nanos != 0 {
+		return time.Unix(0, int64(nanos))
+	}
+	return time.Time{}
 }
 
 // Trouble lists what an operator should know about the file.
@@ -99,45 +136,57 @@ func (l *Log) Close() error {
 	return l.writer.Close()
 }
 
-func (l *Log) findEnd() {
-	_ = l.file.View(func(tx *bolt.Tx) error { // An unreadable file shows no ereports.
-		if b := tx.Bucket(bucket); b != nil {
-			end := b.Sequence()
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			l.stored = end
+// load finds the end of the file and its marks. An unreadable file has neither.
+func (l *Log) load() {
+	var end uint64
+	marks := map[string]uint64{}
+	_ = l.file.View(func(tx *bolt.Tx) error {
+		if tx.Bucket(recordBucket) == nil || tx.Bucket(markBucket) == nil {
+			return nil
 		}
-		return nil
+		end = tx.Bucket(recordBucket).Sequence()
+		return tx.Bucket(markBucket).ForEach(func(name, value []byte) error {
+			marks[string(name)] = tail(value)
+			return nil
+		})
 	})
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// Numbering goes on in a file that replaces a damaged one.
+	l.stored = max(l.stored, end)
+	maps.Copy(marks, l.marks)
+	l.marks = marks
 }
 
 func (l *Log) flush() error {
 	err := l.file.Open()
-	l.findEnd()
+	if l.load(); err == nil && l.Mark(beganMark) == 0 {
+		l.SetMark(beganMark, uint64(time.Now().UnixNano()))
+	}
 	for err == nil {
 		l.mu.Lock()
-		batch := slices.Clip(l.pending)
+		batch, after, marks, moved := slices.Clip(l.pending), l.stored, maps.Clone(l.marks), l.moved
+		l.moved = false
 		l.mu.Unlock()
-		if len(batch) == 0 {
+		if len(batch) == 0 && !moved {
 			break
 		}
-		var end uint64
-		if err = l.file.Update(func(tx *bolt.Tx) (err error) {
-			end, err = write(tx, batch)
-			return err
-		}); err == nil {
-			l.written(len(batch), end)
-		}
+		err = l.file.Update(func(tx *bolt.Tx) error { return write(tx, batch, after, marks) })
+		l.written(len(batch), err)
 	}
 	return err
 }
 
-func (l *Log) written(n int, end uint64) {
+func (l *Log) written(n int, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.pending, l.stored = slices.Clone(l.pending[n:]), end
+	if err != nil {
+		l.moved = true
+		return
+	}
+	l.pending, l.stored = slices.Clone(l.pending[n:]), l.stored+uint64(n)
 	if l.overflow > 0 {
-		l.pending = append(l.pending, Ereport{
+		l.add(Ereport{
 			Time: time.Now(), Class: LogOverflow, ENA: NewENA(),
 			Detail: fmt.Sprintf("%d ereports were dropped because they could not be written", l.overflow),
 		})
@@ -145,82 +194,16 @@ func (l *Log) written(n int, end uint64) {
 	}
 }
 
-func sequenceKey(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
-
-func write(tx *bolt.Tx, batch []Ereport) (end uint64, err error) {
-	b, err := tx.CreateBucketIfNotExists(bucket)
+func write(tx *bolt.Tx, batch []Ereport, after uint64, marks map[string]uint64) error {
+	t, err := openTables(tx)
+	for i := 0; i < len(batch) && err == nil; i++ {
+		err = t.add(after+1+uint64(i), batch[i])
+	}
 	if err != nil {
-		return 0, err
+		return err
 	}
-	b.FillPercent = 1 // Keys only ever grow.
-	for _, e := range batch {
-		if end, err = b.NextSequence(); err != nil {
-			return 0, err
-		}
-		key := sequenceKey(end)
-		value, err := boltfile.Seal(key, e)
-		if err != nil {
-			return 0, err
-		}
-		if err := b.Put(key, value); err != nil {
-			return 0, err
-		}
+	for name, n := range marks {
+		err = errors.Join(err, t.marks.Put([]byte(name), numbers(n)))
 	}
-	return end, nil
-}
-
-// Read yields the history, oldest first, including what waits for the disk.
-// If some of it is unreadable, it yields the rest and then one error.
-func (l *Log) Read() iter.Seq2[Ereport, error] {
-	return func(yield func(Ereport, error) bool) {
-		l.mu.Lock()
-		pending, end := slices.Clip(l.pending), l.stored
-		l.mu.Unlock()
-		r := reader{next: 1, end: end}
-		var err error
-		for err == nil && r.next <= end {
-			err = l.file.View(r.fill)
-			for _, e := range r.batch {
-				if !yield(e, nil) {
-					return
-				}
-			}
-			r.batch = r.batch[:0]
-		}
-		for _, e := range pending {
-			if !yield(e, nil) {
-				return
-			}
-		}
-		if err == nil && r.damaged > 0 {
-			err = fmt.Errorf("%d damaged ereports were left out", r.damaged)
-		}
-		if err != nil {
-			yield(Ereport{}, err)
-		}
-	}
-}
-
-// A reader walks the stored ereports a batch at a time.
-type reader struct {
-	next, end uint64
-	batch     []Ereport
-	damaged   int
-}
-
-func (r *reader) fill(tx *bolt.Tx) error {
-	b := tx.Bucket(bucket)
-	if b == nil {
-		r.next = r.end + 1
-		return nil
-	}
-	for ; r.next <= r.end && len(r.batch) < readBatch; r.next++ {
-		key := sequenceKey(r.next)
-		if e, err := boltfile.Unseal[Ereport](key, b.Get(key)); err != nil {
-			r.damaged++
-		} else {
-			r.batch = append(r.batch, e)
-		}
-	}
-	return nil
+	return errors.Join(err, t.records.SetSequence(after+uint64(len(batch))))
 }

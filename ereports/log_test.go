@@ -16,7 +16,7 @@ var noon = time.Date(2026, 12, 20, 12, 0, 0, 0, time.UTC)
 
 // The clock steps back between these two.
 var incident = []Ereport{
-	{Time: noon, Class: DeviceStall, NIC: "eth0", Address: "0000:01:00.0", ENA: 1<<63 + 1, Fatal: true,
+	{Time: noon, Class: DeviceStall, NIC: "eth0", Address: "0000:01:00.0", MAC: "02:00:00:00:00:01", Driver: "e1000e", Count: 2, ENA: 1<<63 + 1, Fatal: true,
 		Detail: "transmit stall", Evidence: map[string]string{"tx_packets": "7"}},
 	{Time: noon.Add(-time.Hour), Class: ServiceLost, NIC: "eth0", ENA: 1<<63 + 1, Detail: "\x1b[2J\n"},
 }
@@ -37,10 +37,11 @@ func open(t testing.TB, path string) *Log {
 }
 
 func read(l *Log) (all []Ereport, _ error) {
-	for e, err := range l.Read() {
+	for e, err := range l.Read(Query{}) {
 		if err != nil {
 			return all, err
 		}
+		e.Seq = 0
 		all = append(all, e)
 	}
 	return all, nil
@@ -78,7 +79,13 @@ func TestStoredFormats(t *testing.T) {
 	must(t, err)
 	path := filepath.Join(t.TempDir(), "ereports.db")
 	must(t, os.WriteFile(path, data, 0o600))
-	holds(t, open(t, path), incident)
+	l := open(t, path)
+	holds(t, l, incident)
+	for _, q := range []Query{{Classes: []string{"stall"}}, {Since: noon}, {ENAs: []ENA{incident[0].ENA}, NICs: []string{"01:00.0"}}} {
+		if got := details(t, l, q); len(got) != 1 || got[0] != incident[0].Detail {
+			t.Errorf("%+v: got %q", q, got)
+		}
+	}
 }
 
 func TestEachEreportIsReadOnceWhileItIsWritten(t *testing.T) {

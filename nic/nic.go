@@ -26,6 +26,10 @@ type Device interface {
 	// only after any reconfiguration that was under way has ended.
 	Query(ctx context.Context, detail bool) (Answer, error)
 
+	// Evidence returns, by key, what a reset would destroy and no Sample holds.
+	// It must be safe on a dead device.
+	Evidence(ctx context.Context) (map[string]string, error)
+
 	// Probe sends test frames, also in drop-mode. Later samples show the result.
 	Probe(ctx context.Context, p Probe) error
 

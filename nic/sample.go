@@ -34,6 +34,39 @@ type Sample struct {
 	HostBusy bool
 
 	Bus Bus
+
+	// Reports are what the driver has said since the previous sample.
+	Reports []Report
+	Health  []Reporter
+}
+
+// A Report is an error that a driver announced.
+type Report struct {
+	Class  string // of its ereport
+	Detail string
+	Text   string // in the driver's words
+	Count  uint64
+	// Remedy is set for an error that may stop the device: the gentlest rung
+	// that could cure it.
+	Remedy Rung
+}
+
+// A Reporter is a part of a driver that watches one part of the device.
+type Reporter struct {
+	Name               string
+	Errors, Recoveries uint64
+	Failing            bool // an error has not been recovered from
+}
+
+// Counters count frames since the interface was made.
+type Counters struct {
+	RxPackets, TxPackets uint64
+	RxBytes, TxBytes     uint64
+	RxErrors, TxErrors   uint64 // of all kinds
+	RxDropped, TxDropped uint64
+
+	RxCRC, RxFrame, RxLength uint64
+	TxCarrier, TxWindow      uint64
 }
 
 // A Queue is one transmit queue.
@@ -77,6 +110,8 @@ const (
 	Fatal
 )
 
+func (s Severity) String() string { return [...]string{"correctable", "non-fatal", "fatal"}[s] }
+
 // A BusError is an error that the device or its upstream port recorded.
 type BusError struct {
 	Code     string // the tail of its ereport class, such as "dl.btlp"
@@ -91,6 +126,8 @@ type Answer struct {
 	Up, Carrier bool
 	// Detached says that the driver has taken the device out of service.
 	Detached bool
+	Speed    uint32 // in Mb/s; 0 if unknown
+	Counters Counters
 
 	// The rest is filled only when detail was asked for.
 

@@ -9,8 +9,11 @@ import (
 
 // Keys whose meaning the supervisor relies on.
 const (
-	KeyAdmin = "admin" // "up" or "down"
-	KeyName  = "name"
+	KeyAdmin     = "admin" // "up" or "down"
+	KeyName      = "name"
+	KeyMTU       = "mtu"
+	KeyAutoneg   = "autoneg" // "on" or "off"
+	KeyAdvertise = "advertise"
 )
 
 // Settings is a device's configuration, by key.

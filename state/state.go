@@ -4,34 +4,42 @@ package state
 
 import (
 	"context"
-	"errors"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/nicwarden/nicwarden/internal/boltfile"
 	"github.com/nicwarden/nicwarden/nic"
 )
-
-const format = 1
-
-var bucket = []byte("nics")
 
 // A Record is all that is kept about one NIC. Its maps must not be
 // changed once it has been stored or returned.
 type Record struct {
 	Identity nic.Identity      `json:"identity"`
 	Pinned   map[string]string `json:"pinned,omitempty"`
+	Usual    Usual             `json:"usual,omitzero"`
+	Told     Told              `json:"told,omitzero"`
 	// Boot names the boot in which the rest holds.
 	Boot    string       `json:"boot"`
 	Learned nic.Settings `json:"learned,omitempty"`
 	// Owed are settings that would not come back after a reset.
 	Owed     nic.Settings `json:"owed,omitempty"`
 	Recovery Recovery     `json:"recovery,omitzero"`
+}
+
+// Usual is the speed that a link has had with certain modes on offer.
+type Usual struct {
+	Speed uint32 `json:"speed"`
+	Modes string `json:"modes"`
+}
+
+// Told holds the ENA of a loss, or a degradation, whose end the history lacks.
+type Told struct {
+	Lost     uint64 `json:"lost,omitempty"`
+	Degraded uint64 `json:"degraded,omitempty"`
 }
 
 // A Recovery is one that has begun and not ended. The zero value is none.
@@ -58,15 +66,18 @@ type Store struct {
 	// unseen are pins that came from the disk after their record had been put.
 	unseen map[string]map[string]string // guarded by mu
 	loaded bool                         // guarded by mu
+
+	notes      map[string]json.RawMessage // guarded by mu
+	dirtyNotes map[string]bool            // guarded by mu
 }
 
 // Open opens or creates the store. It fails only if the file belongs to another
 // process or a newer release; Trouble tells of anything else.
 func Open(path string) (*Store, error) {
 	s := &Store{file: boltfile.New(path, format), records: map[string]Record{}, dirty: map[string]bool{},
-		unseen: map[string]map[string]string{}}
+		unseen: map[string]map[string]string{}, notes: map[string]json.RawMessage{}, dirtyNotes: map[string]bool{}}
 	s.writer = boltfile.NewWriter(s.file, s.flush)
-	if err := s.writer.Start(); err != nil {
+	if err := s.writer.Start(boltfile.ErrNewer, boltfile.ErrLocked); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -122,107 +133,3 @@ func (s *Store) Trouble() []string {
 
 // Close writes what is pending, waiting a bounded time.
 func (s *Store) Close() error { return s.writer.Close() }
-
-func (s *Store) flush() error {
-	s.mu.Lock()
-	loaded := s.loaded
-	s.mu.Unlock()
-	if !loaded {
-		if err := s.load(); err != nil {
-			return err
-		}
-	}
-	s.mu.Lock()
-	batch := make(map[string]Record, len(s.dirty))
-	for key := range s.dirty {
-		batch[key] = s.records[key]
-	}
-	clear(s.dirty)
-	s.mu.Unlock()
-	if len(batch) == 0 {
-		return s.file.Open()
-	}
-	err := s.file.Update(func(tx *bolt.Tx) error { return write(tx, batch) })
-	if err != nil {
-		s.rewrite() // The file may be replaced before the next try.
-	}
-	return err
-}
-
-func (s *Store) rewrite() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for key := range s.records {
-		s.dirty[key] = true
-	}
-}
-
-func write(tx *bolt.Tx, batch map[string]Record) error {
-	b, err := tx.CreateBucketIfNotExists(bucket)
-	if err != nil {
-		return err
-	}
-	for key, r := range batch {
-		value, err := boltfile.Seal([]byte(key), r)
-		if err != nil {
-			return err
-		}
-		if err := b.Put([]byte(key), value); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// load reads the file. If some records are damaged, the file is set aside and
-// the sound ones move to its successor.
-func (s *Store) load() error {
-	openErr := s.file.Open()
-	var stored []Record
-	var damage error
-	err := s.file.View(func(tx *bolt.Tx) error {
-		b := tx.Bucket(bucket)
-		if b == nil {
-			return nil
-		}
-		return b.ForEach(func(key, value []byte) error {
-			if r, err := boltfile.Unseal[Record](key, value); err != nil {
-				damage = fmt.Errorf("%w (the record of %q fails its checksum)", err, key)
-			} else {
-				stored = append(stored, r)
-			}
-			return nil
-		})
-	})
-	if errors.Is(err, boltfile.ErrDamaged) {
-		damage = boltfile.ErrDamaged
-	} else if err != nil {
-		if openErr != nil {
-			return openErr
-		}
-		return err
-	}
-	s.merge(stored)
-	if damage != nil {
-		s.rewrite()
-		return s.file.SetAside(damage)
-	}
-	return nil
-}
-
-// merge adds what the disk held. If that comes late, records put in the
-// meantime are newer, but know nothing of the pins.
-func (s *Store) merge(stored []Record) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, r := range stored {
-		key := r.Identity.Key()
-		if newer, ok := s.records[key]; ok {
-			s.unseen[key] = r.Pinned
-			s.put(newer)
-		} else {
-			s.records[key] = r
-		}
-	}
-	s.loaded = true
-}

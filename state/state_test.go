@@ -18,6 +18,8 @@ var (
 	full = Record{
 		Identity: nic.Identity{Address: "0000:01:00.0", MAC: "02:00:00:00:00:01", Name: "eth0", Anchor: []byte("{}")},
 		Pinned:   map[string]string{"mtu": "9000"},
+		Usual:    Usual{Speed: 1000, Modes: "1000baseT/Full"},
+		Told:     Told{Lost: 1 << 60, Degraded: 7},
 		Boot:     "a-boot",
 		Learned: nic.Settings{
 			"address/192.0.2.7/24": {Value: "on", Data: []byte{0, 255}, Order: 2, Deprecates: noon, Expires: noon.Add(time.Hour)},
@@ -28,6 +30,8 @@ var (
 	}
 	other = Record{Identity: nic.Identity{Address: "0000:02:00.0", Name: "eth1"}, Pinned: map[string]string{"promisc": "on"}}
 )
+
+const note = `{"n":18446744073709551615}`
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -49,6 +53,10 @@ func written(t *testing.T) string {
 	s := open(t, path)
 	s.Put(full)
 	s.Put(other)
+	s.PutNote("gone", []byte("1"))
+	s.PutNote("note", []byte(note))
+	must(t, s.Sync(t.Context()))
+	s.PutNote("gone", nil)
 	must(t, s.Close())
 	return path
 }
@@ -73,6 +81,10 @@ func TestStoredFormats(t *testing.T) {
 	must(t, err)
 	path := filepath.Join(t.TempDir(), "state.db")
 	must(t, os.WriteFile(path, data, 0o600))
+	notes, err := ReadNotes(path)
+	if err != nil || len(notes) != 1 || string(notes["note"]) != note {
+		t.Errorf("got %q, %v", notes, err)
+	}
 	holds(t, open(t, path), full, other)
 }
 

@@ -23,7 +23,7 @@ type device struct {
 	timeout time.Duration
 
 	lanes struct {
-		sample, watch, query, probe, learn, capture, read, apply, drop, pass, revive watchdog.Lane
+		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive watchdog.Lane
 	}
 	resets map[nic.Rung]*watchdog.Lane
 }
@@ -52,6 +52,12 @@ func (d *device) startQuery(ctx context.Context, detail bool) <-chan watchdog.Re
 
 func (d *device) query(ctx context.Context) (nic.Answer, error) {
 	return watchdog.Call(ctx, &d.lanes.query, d.timeout, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
+}
+
+// evidence is not worth a longer outage.
+func (d *device) evidence(ctx context.Context) map[string]string {
+	e, _ := watchdog.Call(ctx, &d.lanes.evidence, d.timeout/optionalDivisor/optionalDivisor, d.raw.Evidence)
+	return e
 }
 
 func (d *device) probe(ctx context.Context, p nic.Probe) error {

@@ -148,10 +148,10 @@ func (m *machine) backOff(ctx context.Context, inc *incident, wait time.Duration
 	}
 	why := fmt.Sprintf("%s; no reset cured it (%s); trying again in %v", inc.Cause, strings.Join(inc.failures, "; "), wait)
 	m.waiting = true
-	m.postLost(why)
+	m.postLost(inc, why)
 	inc.reply(errors.New(why))
 	defer func() {
-		m.waiting = false
+		m.waiting, m.retired = false, false
 		m.show()
 	}()
 	retry, tick := time.After(wait), time.NewTicker(recheckEvery)
@@ -172,12 +172,15 @@ func (m *machine) backOff(ctx context.Context, inc *incident, wait time.Duration
 				return false
 			}
 		case <-retry:
-			if !m.setDown(inc) {
+			if !m.setDown(inc) && !m.retired {
 				return true
 			}
 			retry = time.After(recheckEvery)
 		case <-tick.C:
-			if m.worthChecking(ctx, inc) && !yield(recheck) {
+			if m.rest(ctx, inc) {
+				return true
+			}
+			if !m.retired && m.worthChecking(ctx, inc) && !yield(recheck) {
 				return false
 			}
 		}

@@ -107,6 +107,9 @@ func (m *machine) absorb(snap nic.Snapshot, scope nic.Scope) {
 	}
 	// Lifetimes alone are not worth a write: the journal brings them up to date.
 	changed := len(old) != len(learned) || len(old.Missing(learned)) > 0 || len(owed) != len(m.record.Owed)
+	if slices.ContainsFunc(old.Missing(learned), func(key string) bool { return old[key].OnDevice || key == nic.KeyMTU }) {
+		m.dog.Excuse() // Such changes restart the link.
+	}
 	m.record.Learned = learned
 	m.owe(owed)
 	if changed {
@@ -149,6 +152,9 @@ func (m *machine) repay(ctx context.Context) {
 	}
 }
 
+// pins returns the values that an operator has pinned.
+func (v *view) pins() map[string]string { return v.record.Pinned }
+
 // want returns the settings that a replay must leave.
 func (m *machine) want() nic.Settings {
 	want := m.record.Learned.With(nil)
@@ -176,8 +182,9 @@ func (m *machine) journal(ctx context.Context, r state.Recovery) {
 
 // identify follows a rename, a move to another slot, or a change of card.
 func (m *machine) identify() {
-	was, id := m.id, m.dev.raw.Info().Identity
-	if m.id = id; id.Key() == was.Key() {
+	info := m.dev.raw.Info()
+	was, id := m.id, info.Identity
+	if m.id, m.driver = id, info.Driver; id.Key() == was.Key() {
 		return
 	}
 	if id.MAC != was.MAC {

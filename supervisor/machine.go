@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -32,6 +33,7 @@ type machine struct {
 	requests chan func(context.Context) // served only in service
 	orders   chan order                 // served in service, and while backing off
 	invites  chan *invitation           // served whenever the machine waits
+	retire   atomic.Bool                // what fma has decided
 
 	// The rest belongs to the goroutine.
 	view
@@ -39,9 +41,16 @@ type machine struct {
 	answer      <-chan watchdog.Result[nic.Answer]
 	learner     learner
 	restraint   restraint
+	folder      folder
+	driver      string
 	degradedENA ereports.ENA
+	confirmBy   time.Time // for what an earlier process left degraded
+	lostAt      time.Time // zero if an earlier process saw it
+	speedSince  time.Time
+	drift       string    // as the last audit found it
 	carrierAt   time.Time // when the link was last up
-	linkLost    bool      // link.down was posted
+	linkGone    bool      // by nobody's doing on this host
+	linkTold    bool      // link.down was posted
 	troubledAt  time.Time // when the NIC last looked unwell
 }
 
@@ -50,10 +59,11 @@ func newMachine(s *Supervisor, dev nic.Device, p Policy) *machine {
 		p.Watchdog.Probe = 0
 	}
 	m := &machine{
-		sup: s, dev: newDevice(dev, p.Watchdog.Command), policy: p, dog: watchdog.New(p.Watchdog),
+		sup: s, dev: newDevice(dev, p.Watchdog.Command), policy: p, dog: watchdog.New(p.Watchdog), folder: folder{},
 		requests: make(chan func(context.Context)), orders: make(chan order), invites: make(chan *invitation),
 	}
-	m.id = dev.Info().Identity
+	info := dev.Info()
+	m.id, m.driver = info.Identity, info.Driver
 	m.record = s.cfg.Store.Get(m.id)
 	m.recovering = m.record.Recovery.ENA != 0 && m.record.Boot == s.cfg.Boot && !p.Observe
 	m.show()
@@ -64,6 +74,7 @@ func (m *machine) show() { m.board.show(m.view) }
 
 func (m *machine) run(ctx context.Context) {
 	defer func() {
+		m.postFolded(true)
 		m.stopped = true
 		m.show()
 	}()
@@ -77,7 +88,10 @@ func (m *machine) run(ctx context.Context) {
 			m.tick(ctx)
 		case r := <-m.answer:
 			m.answer = nil
-			m.dog.Answer(r.Value, r.Err)
+			if m.dog.Answer(r.Value, r.Err); r.Err == nil {
+				m.counters = r.Value.Counters
+				m.gauge(r.Value.Speed)
+			}
 		case r := <-m.learner.reading:
 			m.learner.finish(r, m.log())
 		case request := <-m.requests:
@@ -92,15 +106,16 @@ func (m *machine) run(ctx context.Context) {
 
 // begin takes up what an earlier process left.
 func (m *machine) begin(ctx context.Context) {
-	left := m.record.Recovery
+	left, told := m.record.Recovery, m.record.Told
+	why := "it was lost when the daemon last stopped"
 	if m.record.Boot != m.sup.cfg.Boot {
-		m.record = state.Record{Pinned: m.record.Pinned, Boot: m.sup.cfg.Boot}
-		if left.ENA != 0 { // The history still says lost.
-			m.ena, m.lost, m.troubledAt = ereports.ENA(left.ENA), "the host restarted during a recovery", time.Now()
-		}
-		return
+		m.record = state.Record{Pinned: m.record.Pinned, Usual: m.record.Usual, Told: told, Boot: m.sup.cfg.Boot}
+		left, why = state.Recovery{}, "it was lost when the host restarted"
 	}
+	m.confirmBy = time.Now().Add(confirmWithin)
 	switch {
+	case left.ENA == 0 && told.Lost != 0:
+		m.ena, m.lost, m.troubledAt = ereports.ENA(told.Lost), why, time.Now()
 	case left.ENA == 0:
 	case m.policy.Observe:
 		m.log().Warn("an unfinished recovery stays unfinished, because this run only observes", "cause", left.Cause)
@@ -163,18 +178,20 @@ func (m *machine) follow(ctx context.Context, s nic.Sample) {
 	case s.Present && s.RxPackets != prev.RxPackets && m.conditions[silent] != "":
 		m.setCondition(silent, "")
 	}
-	switch s := m.sample; {
-	case s.Carrier:
-		if !prev.Carrier {
+	if m.sample.Carrier {
+		if m.carrierAt = time.Now(); !prev.Carrier {
 			m.learner.allDue = time.Time{}
 		}
-		if m.linkLost {
-			m.post(ereports.Ereport{Class: ereports.LinkUp, Detail: "the link is up"})
-		}
-		m.carrierAt, m.linkLost = time.Now(), false
-	case s.Up && prev.Carrier && !m.linkLost:
+	}
+	m.linkGone = !m.sample.Carrier && (m.linkGone || m.sample.Up && prev.Carrier)
+	switch {
+	case m.conditions[ereports.LinkFlapping] != "": // That ereport counts them.
+	case m.linkGone && !m.linkTold:
+		m.linkTold = true
 		m.post(ereports.Ereport{Class: ereports.LinkDown, Detail: "the link is down"})
-		m.linkLost = true
+	case !m.linkGone && m.linkTold:
+		m.linkTold = false
+		m.post(ereports.Ereport{Class: ereports.LinkUp, Detail: "the link is up"})
 	}
 }
 
@@ -186,11 +203,11 @@ func (m *machine) fault(ctx context.Context, findings []watchdog.Finding) bool {
 	inc.Carrier = m.sample.Carrier || time.Since(m.carrierAt) < m.policy.Watchdog.Grace+m.policy.Watchdog.Command
 	switch {
 	case m.policy.Observe:
-		m.standBy(inc, fmt.Sprintf("only observing; would have reset by %s", inc.Rung))
+		m.standBy(ctx, inc, fmt.Sprintf("only observing; would have reset by %s", inc.Rung))
 	case wait > 0:
-		m.standBy(inc, fmt.Sprintf("earlier resets did not help, so the next waits %v", wait.Round(time.Second)))
+		m.standBy(ctx, inc, fmt.Sprintf("earlier resets did not help, so the next waits %v", wait.Round(time.Second)))
 	case inc.Hearsay && m.claimTeam() != nil:
-		m.standBy(inc, "another member of its bond is being reset first")
+		m.standBy(ctx, inc, "another member of its bond is being reset first")
 	default:
 		m.recover(ctx, inc)
 		return true
@@ -199,11 +216,12 @@ func (m *machine) fault(ctx context.Context, findings []watchdog.Finding) bool {
 }
 
 // standBy reports a loss that is not being acted on.
-func (m *machine) standBy(inc *incident, why string) {
+func (m *machine) standBy(ctx context.Context, inc *incident, why string) {
 	if m.lost == "" {
 		m.ena = ereports.NewENA()
-		m.postFatal(inc.findings)
-		m.postLost(inc.Cause + "; " + why)
+		m.postFatal(ctx, inc.findings)
+		inc.Began = time.Now().Add(-inc.findings[0].Age)
+		m.postLost(inc, inc.Cause+"; "+why)
 	}
 }
 
@@ -215,7 +233,11 @@ func (m *machine) convalesce(suspect bool) {
 		m.troubledAt = time.Now()
 	case time.Since(m.troubledAt) >= calmFor:
 		m.restraint.passed()
-		m.postBack("the fault has passed without a reset by nicwarden", nil)
+		evidence := map[string]string{}
+		if !m.lostAt.IsZero() {
+			evidence[ereports.OutageMS] = milliseconds(m.troubledAt.Sub(m.lostAt))
+		}
+		m.postBack("the fault has passed without a reset by nicwarden", evidence)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 // An order is an operator's request for a reset.
 type order struct {
 	rung nic.Rung
+	why  string
 	done chan<- error
 }
 
@@ -25,8 +26,12 @@ func (s *Supervisor) Reset(ctx context.Context, name string, rung nic.Rung) erro
 	if _, _, err := m.offer(rung); err != nil && rung != "" {
 		return fmt.Errorf("cannot reset by %q (%w); use one of %v; %w", rung, err, m.ladder(), ErrInvalid)
 	}
+	return m.order(ctx, cmp.Or(rung, nic.RungLink), "reset on request")
+}
+
+func (m *machine) order(ctx context.Context, rung nic.Rung, why string) error {
 	done := make(chan error, 1)
-	if err := submit(ctx, m, m.orders, order{cmp.Or(rung, nic.RungLink), done}, func(v view) error {
+	if err := submit(ctx, m, m.orders, order{rung, why, done}, func(v view) error {
 		if v.waiting {
 			return nil
 		}
@@ -54,7 +59,7 @@ func (m *machine) obey(ctx context.Context, o order) {
 		}
 	}
 	inc := &incident{order: &o}
-	inc.Cause, inc.Rung, inc.Carrier = "reset on request", o.rung, m.sample.Carrier
+	inc.Cause, inc.Rung, inc.Carrier = o.why, o.rung, m.sample.Carrier
 	m.recover(ctx, inc)
 }
 

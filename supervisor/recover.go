@@ -38,7 +38,7 @@ type incident struct {
 func (m *machine) recover(ctx context.Context, inc *incident) {
 	work := context.WithoutCancel(ctx) // A step that has begun is finished.
 	m.enterDropMode(work, inc)         // 1
-	m.postCause(inc)                   // 2
+	m.postCause(work, inc)             // 2
 	m.postLoss(inc)                    // 3
 	for a := range m.attempts(ctx, inc) {
 		err := a.reset(work) // 4
@@ -69,6 +69,9 @@ func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
 		inc.Began, inc.Whole = time.Now(), true
 		if len(inc.findings) > 0 {
 			inc.Began = inc.Began.Add(-inc.findings[0].Age)
+		}
+		if m.lost != "" && !m.lostAt.IsZero() { // standBy has been waiting.
+			inc.Began = m.lostAt
 		}
 	}
 	m.prepare(ctx, inc)
@@ -107,18 +110,18 @@ func (m *machine) leaveDropMode(ctx context.Context) {
 	m.show()
 }
 
-func (m *machine) postCause(inc *incident) {
+func (m *machine) postCause(ctx context.Context, inc *incident) {
 	if m.lost == "" { // Else standBy has.
-		m.postFatal(inc.findings)
+		m.postFatal(ctx, inc.findings)
 	}
 	failpoint.At("cause-posted")
 }
 
 func (m *machine) postLoss(inc *incident) {
 	if inc.resumed {
-		m.postLost("resuming an interrupted recovery: " + inc.Cause)
+		m.postLost(inc, "resuming an interrupted recovery: "+inc.Cause)
 	} else {
-		m.postLost(inc.Cause)
+		m.postLost(inc, inc.Cause)
 	}
 	failpoint.At("lost-posted")
 }
@@ -148,15 +151,16 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 	m.resample(ctx)
 	m.restraint.cured(inc)
 	m.recovering, m.learner.plugs = false, m.sample.Plugs
+	m.retire.Store(false)
 
 	how, rungs := "back in service", strings.Join(inc.tried, ", ")
 	if rungs != "" {
 		how += " after reset by " + rungs
 	}
 	m.postBack(fmt.Sprintf("%s; lost for %v", how, outage), map[string]string{
-		"outage_ms": strconv.FormatInt(outage.Milliseconds(), 10),
-		"rungs":     rungs,
-		"dropped":   strconv.FormatUint(m.sample.Discarded-inc.discarded, 10),
+		ereports.OutageMS: milliseconds(outage),
+		"rungs":           rungs,
+		"dropped":         strconv.FormatUint(m.sample.Discarded-inc.discarded, 10),
 	})
 	failpoint.At("restored-posted")
 	m.journal(ctx, state.Recovery{})

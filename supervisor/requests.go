@@ -118,7 +118,7 @@ func (s *Supervisor) Get(ctx context.Context, name string) ([]Setting, error) {
 
 func readable(v view) error {
 	if v.stopped || v.recovering || v.lost != "" || v.sample.HostBusy || v.sample.Bus.Faults != 0 || v.record.Recovery.ENA != 0 {
-		return errors.New("not now")
+		return ErrBusy
 	}
 	return nil
 }
@@ -151,6 +151,18 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 	if err != nil {
 		return fmt.Errorf("%w; %w", err, ErrInvalid)
 	}
+	if err := m.change(ctx, values); err != nil {
+		return err
+	}
+	pinned := maps.Clone(values)
+	for key, value := range m.record.Pinned {
+		pinned[key] = cmp.Or(pinned[key], value)
+	}
+	return m.pin(ctx, pinned)
+}
+
+// change gives the device new values: all of them, or none.
+func (m *machine) change(ctx context.Context, values map[string]string) error {
 	before, want := m.record.Learned, nic.Settings{}.With(values)
 	applyErr := m.dev.apply(ctx, want)
 	m.forget() // The driver may have restarted.
@@ -167,11 +179,7 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 	}
 	snap.Unsure = slices.DeleteFunc(snap.Unsure, func(key string) bool { return values[key] != "" })
 	m.absorb(snap, nic.ScopeAll)
-	pinned := maps.Clone(values)
-	for key, value := range m.record.Pinned {
-		pinned[key] = cmp.Or(pinned[key], value)
-	}
-	return m.pin(ctx, pinned)
+	return nil
 }
 
 // parse checks values against the NIC's properties, and makes them canonical.

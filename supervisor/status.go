@@ -35,7 +35,11 @@ type Status struct {
 	Reason  string  `json:"reason,omitempty"` // why it is lost or degraded
 	// Link is "up", "down" (no carrier), "off" (set down) or "absent".
 	Link     string `json:"link"`
+	Speed    uint32 `json:"speed_mbps,omitempty"`
 	DropMode bool   `json:"drop_mode"`
+	// Stranded says that the whole ladder has failed, and Retired that it is no longer tried.
+	Stranded bool   `json:"stranded"`
+	Retired  bool   `json:"retired"`
 	Dropped  uint64 `json:"dropped"` // frames, in drop-mode, since the start
 	Resets   uint64 `json:"resets"`  // since the start
 
@@ -53,6 +57,8 @@ type view struct {
 	id         nic.Identity
 	sample     nic.Sample
 	seen       bool // a sample has been taken
+	counters   nic.Counters
+	speed      uint32
 	record     state.Record
 	properties map[string]nic.Property
 
@@ -61,6 +67,7 @@ type view struct {
 	conditions map[condition]string
 	recovering bool // requests may not write to the device
 	waiting    bool // between two passes of the ladder
+	retired    bool
 	dropping   bool
 	stopped    bool
 	resets     uint64
@@ -146,7 +153,7 @@ func (m *machine) status() Status {
 	st := Status{
 		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model,
 		Observe: m.policy.Observe, Service: v.service(), Reason: v.reason(), Link: v.link(),
-		DropMode: v.dropping, Dropped: v.sample.Discarded, Resets: v.resets,
+		Speed: v.speed, Stranded: v.waiting, Retired: v.retired, DropMode: v.dropping, Dropped: v.sample.Discarded, Resets: v.resets,
 		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
 	}
 	for _, rung := range nic.Ladder() {

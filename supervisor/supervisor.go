@@ -8,13 +8,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/nicname"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"
@@ -25,6 +25,8 @@ var (
 	ErrUnknownNIC = errors.New("no such NIC is supervised")
 	// ErrDropMode is returned for a change to a NIC that is being recovered.
 	ErrDropMode = errors.New("is in drop-mode")
+	// ErrBusy is returned for upkeep of a NIC that is not in service.
+	ErrBusy = errors.New("the NIC is not in service")
 	// ErrInvalid is returned for a key, value or rung that a NIC does not have.
 	ErrInvalid = errors.New("nothing was changed")
 )
@@ -122,7 +124,7 @@ func (s *Supervisor) find(name string) (*machine, error) {
 	for _, m := range s.all() {
 		v, _ := m.board.read()
 		names = append(names, v.id.Name)
-		if !Matches(v.id, name) {
+		if name != v.id.Key() && !nicname.Matches(name, v.id.Name, v.id.Address, v.id.MAC) {
 			continue
 		}
 		if v.service() != Absent {
@@ -134,13 +136,4 @@ func (s *Supervisor) find(name string) (*machine, error) {
 		return absent, nil
 	}
 	return nil, fmt.Errorf("%q: %w; use one of: %s", name, ErrUnknownNIC, strings.Join(names, ", "))
-}
-
-// Matches reports whether name, as a person would type it, is id's interface
-// name, permanent MAC or bus address. PCI domain 0000 may be left out.
-func Matches(id nic.Identity, name string) bool {
-	if mac, err := net.ParseMAC(name); err == nil && mac.String() == id.MAC {
-		return true
-	}
-	return name != "" && (name == id.Name || strings.EqualFold(name, id.Address) || strings.EqualFold("0000:"+name, id.Address))
 }

@@ -3,7 +3,6 @@ package watchdog
 import (
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -35,12 +34,12 @@ type transport struct {
 }
 
 func (t *transport) report(w *Watchdog, s nic.Sample, v *Verdict) {
-	v.Narrowed = s.Bus.Narrowed
 	for _, e := range s.Bus.Errors {
 		f := Finding{
-			Class:    ereports.BusPrefix + ereports.Class(e.Code),
-			Detail:   fmt.Sprintf("%s at %s", e.Text, e.Source),
-			Evidence: map[string]string{"count": strconv.FormatUint(e.Count, 10), "pci": s.Bus.Registers},
+			Class:  ereports.BusPrefix + ereports.Class(e.Code),
+			Detail: fmt.Sprintf("%s at %s", e.Text, e.Source),
+			Count:  e.Count, Source: e.Source,
+			Evidence: map[string]string{"severity": e.Severity.String(), "pci": s.Bus.Registers},
 		}
 		if e.Severity != nic.Fatal {
 			v.Errors = append(v.Errors, f)
@@ -88,23 +87,4 @@ func busFinding(faults nic.BusFault) Finding {
 	}
 	f.Detail = strings.Join(details, "; ")
 	return f
-}
-
-// evidence records what a reset is about to destroy.
-func evidence(s nic.Sample) map[string]string {
-	e := map[string]string{}
-	for key, n := range map[string]uint64{
-		"tx_packets": s.TxPackets, "rx_packets": s.RxPackets, "rx_missed": s.RxMissed, "rx_dropped": s.RxDropped,
-	} {
-		e[key] = strconv.FormatUint(n, 10)
-	}
-	for i, q := range s.Queues {
-		if q != (nic.Queue{}) {
-			e[fmt.Sprintf("tx_queue_%d", i)] = fmt.Sprintf("inflight=%d timeouts=%d", q.Inflight, q.Timeouts)
-		}
-	}
-	if s.Bus.Registers != "" {
-		e["pci"] = s.Bus.Registers
-	}
-	return e
 }

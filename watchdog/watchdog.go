@@ -50,14 +50,16 @@ const (
 
 // A Finding is an error, ready to be posted.
 type Finding struct {
-	Class  ereports.Class
-	Detail string
-	// The rest applies to fatal findings.
-	Age      time.Duration // how long the evidence has stood
-	Remedy   nic.Rung      // the gentlest rung that could cure it
-	Receive  bool          // only frames arriving prove a cure
-	Hearsay  bool          // the device itself showed nothing wrong
+	Class    ereports.Class
+	Detail   string
+	Count    uint64 // of errors, if there were several
+	Source   string // tells errors of one class apart, where they should not be added up
 	Evidence map[string]string
+	// The rest applies to fatal findings.
+	Age     time.Duration // how long the evidence has stood
+	Remedy  nic.Rung      // the gentlest rung that could cure it
+	Receive bool          // only frames arriving prove a cure
+	Hearsay bool          // the device itself showed nothing wrong
 }
 
 // A Verdict is what follows from one sample.
@@ -66,10 +68,10 @@ type Verdict struct {
 	Fatal []Finding
 	// Errors call for no reset.
 	Errors []Finding
-	// Survived is set with a fatal bus error that the device has outlived.
+	// Survived is set with a fatal error that the device has outlived.
 	Survived bool
-	// Narrowed describes a bus link that is below its best, while it is.
-	Narrowed string
+	// Impaired lists what keeps the NIC below its best, for as long as it does.
+	Impaired []Finding
 	// Suspect says that the device may be failing.
 	Suspect bool
 
@@ -106,6 +108,10 @@ type Watchdog struct {
 	rx  receive
 	cmd command
 	bus transport
+
+	testimony testimony
+	quality   quality
+	counters  nic.Counters // in the last answer
 }
 
 // New returns a Watchdog that has seen nothing.
@@ -117,7 +123,9 @@ func New(cfg Config) *Watchdog {
 func (w *Watchdog) Restart() {
 	w.disturb()
 	w.last.Present, w.cmd, w.bus = false, command{}, transport{}
-	w.rx = receive{}
+	w.rx, w.testimony = receive{}, testimony{}
+	w.quality.baseAt = 0
+	w.Excuse()
 }
 
 // disturb voids the evidence of stalls.
@@ -140,7 +148,10 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 
 	var v Verdict
 	w.bus.report(w, s, &v)
+	w.testimony.hear(w.now, s, &v)
+	w.quality.observe(w, prev, s, &v)
 	if !s.Present || !s.Up {
+		w.testimony.release(w, s, false, &v)
 		w.disturb()
 		w.bus.since = 0
 		w.cmd.forget(w.now)
@@ -149,7 +160,7 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 	if s.LinkChanges != prev.LinkChanges || !s.Carrier {
 		w.disturb()
 	}
-	doubts := w.bus.observe(w, s)
+	doubts := append(w.bus.observe(w, s), w.testimony.observe(w, s)...)
 	if s.Carrier {
 		doubts = append(doubts, w.tx.observe(w, prev, s, &v)...)
 		doubts = append(doubts, w.rx.observe(w, prev, s, &v)...)
@@ -158,6 +169,7 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 		doubts, v.Suspect = nil, true // The driver is at work on it.
 	}
 	w.judge(append(doubts, w.cmd.observe(w, s)...), &v)
+	w.testimony.release(w, s, v.Suspect, &v)
 	return v
 }
 
@@ -184,8 +196,9 @@ func (w *Watchdog) judge(doubts []suspicion, v *Verdict) {
 		}
 	}
 	if len(v.Fatal) > 0 {
-		v.Fatal = w.bus.explain(v.Fatal)
-		v.Fatal[0].Evidence = evidence(w.last)
+		age := v.Fatal[0].Age
+		v.Fatal = w.bus.explain(w.testimony.explain(v.Fatal))
+		v.Fatal[0].Age, v.Fatal[0].Evidence = age, w.evidence(v.Fatal[0].Evidence)
 	}
 	if w.cmd.asked == 0 && (urgent || w.now-w.cmd.lastAsked >= routine) {
 		w.cmd.asked, w.cmd.lastAsked = w.now, w.now
@@ -208,7 +221,8 @@ func (w *Watchdog) Answer(a nic.Answer, err error) {
 		w.disturb()
 		return
 	}
-	if !detail {
+	w.counters = a.Counters
+	if w.quality.answer(w.now, a); !detail {
 		return
 	}
 	// A paused port may not transmit, however healthy it is.

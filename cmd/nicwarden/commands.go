@@ -1,33 +1,28 @@
 package main
 
 import (
-	"bufio"
-	"cmp"
-	"errors"
+	"context"
 	"fmt"
-	"io/fs"
 	"iter"
-	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/internal/control"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
-func call[T any](a *app, cmd *cobra.Command, command string, req control.Request) iter.Seq2[T, error] {
-	return control.Call[T](cmd.Context(), control.Client{Socket: a.socket, Warn: a.warn}, command, req)
+func call[T any](ctx context.Context, a *app, command string, req control.Request) iter.Seq2[T, error] {
+	return control.Call[T](ctx, control.Client{Socket: a.socket, Warn: a.warn}, command, req)
 }
 
 func (a *app) statusCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "status [NIC]", Short: "Show service state, link, checks, rungs and the last fault", Args: wants(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return show(a, call[supervisor.Status](a, cmd, control.Status, control.Request{NIC: strings.Join(args, "")}), statusTable)
+			return show(a, call[supervisor.Status](cmd.Context(), a, control.Status, control.Request{NIC: strings.Join(args, "")}), statusTable)
 		},
 	}
 }
@@ -36,14 +31,14 @@ func (a *app) getCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "get NIC", Short: "Show a NIC's settings", Args: wants(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return show(a, call[supervisor.Setting](a, cmd, control.Get, control.Request{NIC: args[0]}), settingsTable)
+			return show(a, call[supervisor.Setting](cmd.Context(), a, control.Get, control.Request{NIC: args[0]}), settingsTable)
 		},
 	}
 }
 
 // change sends a command, and says in a line what came of it.
 func (a *app) change(cmd *cobra.Command, command string, req control.Request, done string) error {
-	return show(a, call[supervisor.Status](a, cmd, command, req), func(row func(...string), all []supervisor.Status) {
+	return show(a, call[supervisor.Status](cmd.Context(), a, command, req), func(row func(...string), all []supervisor.Status) {
 		for _, s := range all {
 			if s.Reason != "" {
 				done += "; service is " + string(s.Service) + ": " + s.Reason
@@ -84,18 +79,6 @@ func (a *app) unsetCommand() *cobra.Command {
 	}
 }
 
-// A rungFlag is a flag that takes a rung's name.
-type rungFlag struct{ rung *nic.Rung }
-
-func (f rungFlag) String() string { return string(*f.rung) }
-func (f rungFlag) Type() string   { return "rung" }
-func (f rungFlag) Set(name string) error {
-	if *f.rung = nic.Rung(name); !slices.Contains(nic.Ladder(), *f.rung) {
-		return fmt.Errorf("use one of %v", nic.Ladder())
-	}
-	return nil
-}
-
 func (a *app) resetCommand() *cobra.Command {
 	var rung nic.Rung
 	cmd := &cobra.Command{
@@ -104,56 +87,6 @@ func (a *app) resetCommand() *cobra.Command {
 			return a.change(cmd, control.Reset, control.Request{NIC: args[0], Rung: rung}, "reset, and back in service")
 		},
 	}
-	cmd.Flags().Var(rungFlag{&rung}, "rung", fmt.Sprintf("start at this rung, one of %v", nic.Ladder()))
+	cmd.Flags().Var(config.Rung{Value: &rung}, "rung", fmt.Sprintf("start at this rung, one of %v", nic.Ladder()))
 	return cmd
-}
-
-func (a *app) ereportsCommand() *cobra.Command {
-	var verbose bool
-	cmd := &cobra.Command{
-		Use: "ereports", Short: "Print the history, oldest first", Args: wants(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			err := a.printEreports(call[ereports.Ereport](a, cmd, control.Ereports, control.Request{}), verbose)
-			if !errors.Is(err, control.ErrNoDaemon) {
-				return err
-			}
-			log, openErr := ereports.OpenReadOnly(filepath.Join(a.stateDir, historyFile))
-			switch {
-			case errors.Is(openErr, fs.ErrNotExist):
-				return fmt.Errorf("%s holds no history, and %w", a.stateDir, err)
-			case errors.Is(openErr, fs.ErrPermission):
-				return fmt.Errorf("no permission to read %s; run the command with sudo", a.stateDir)
-			case openErr != nil:
-				return fmt.Errorf("%w, and %w", openErr, err)
-			}
-			defer log.Close() //nolint:errcheck // Only read.
-			return a.printEreports(log.Read(), verbose)
-		},
-	}
-	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "print each ereport's evidence too")
-	return cmd
-}
-
-func (a *app) printEreports(all iter.Seq2[ereports.Ereport, error], verbose bool) error {
-	w := bufio.NewWriter(a.stdout)
-	count := 0
-	for e, err := range all {
-		switch {
-		case err != nil:
-		case a.json:
-			err = printJSON(w, e)
-		default:
-			if count == 0 {
-				fmt.Fprintln(w, ereportLine("TIME", "NIC", "CLASS", "ENA", "DETAIL"))
-			}
-			err = printEreport(w, e, verbose)
-		}
-		if count++; err != nil {
-			return cmp.Or(w.Flush(), err)
-		}
-	}
-	if count == 0 && !a.json {
-		fmt.Fprintln(w, "no ereports")
-	}
-	return w.Flush()
 }

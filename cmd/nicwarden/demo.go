@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/daemon"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/sim"
 	"github.com/nicwarden/nicwarden/supervisor"
@@ -48,15 +49,15 @@ func (a *app) demo(ctx context.Context) error {
 		return err
 	}
 	defer os.RemoveAll(dir) //nolint:errcheck // Best effort.
-	st, err := openStores(dir)
+	st, err := daemon.OpenStores(dir)
 	if err != nil {
 		return err
 	}
 	quiet := slog.New(slog.DiscardHandler)
-	defer st.close(quiet)
+	defer st.Close(quiet)
 
-	d := &demo{NIC: sim.New(demoNIC), app: a, history: st.history}
-	d.sup = supervisor.New(supervisor.Config{Store: st.state, History: d, Logger: quiet, Boot: "demo"})
+	d := &demo{NIC: sim.New(demoNIC), app: a, history: st.History}
+	d.sup = supervisor.New(supervisor.Config{Store: st.State, History: d, Logger: quiet, Boot: "demo"})
 	d.sup.Add(d, supervisor.DefaultPolicy())
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	var running sync.WaitGroup

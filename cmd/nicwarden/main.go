@@ -51,7 +51,10 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	flags.StringVar(&a.socket, "socket", "/run/nicwarden/control.sock", "the daemon's control socket")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object a line")
 	root.AddCommand(a.demoCommand(), a.runCommand(), a.statusCommand(), a.getCommand(), a.setCommand(),
-		a.unsetCommand(), a.resetCommand(), a.ereportsCommand(), a.versionCommand())
+		a.unsetCommand(), a.resetCommand(), a.ereportsCommand(), a.faultsCommand(),
+		a.closeCommand(control.Repair, "Close a case because its cause has been mended"),
+		a.closeCommand(control.Acquit, "Close a case because nothing was wrong"),
+		a.versionCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

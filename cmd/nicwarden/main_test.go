@@ -41,8 +41,13 @@ func newHost(t *testing.T) host {
 	return host(dir)
 }
 
+// args splits a command line, in which ~ stands for a space within an argument.
 func (h host) args(line string) []string {
-	return append(strings.Fields(line), "--state-dir", string(h)+"/state", "--socket", string(h)+"/socket")
+	args := strings.Fields(line)
+	for i := range args {
+		args[i] = strings.ReplaceAll(args[i], "~", " ")
+	}
+	return append(args, "--state-dir", string(h)+"/state", "--socket", string(h)+"/socket")
 }
 
 func (h host) run(ctx context.Context, line string) result {
@@ -78,17 +83,28 @@ func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {
 		exit   int
 		advice string
 	}{
-		"frobnicate":              {2, "nicwarden --help"},
-		"status --colour":         {2, "nicwarden status --help"},
-		"get":                     {2, "usage: nicwarden get NIC"},
-		"set eth0 mtu":            {2, "key=value"},
-		"set eth0 mtu=1 mtu=2":    {2, "twice"},
-		"reset eth0 --rung big":   {2, "link driver rebind"},
-		"run eth0 --tx-stall 1ms": {2, "from 100ms to 1h"},
-		"run eth0 --tx-stall 500": {2, "must be a duration"},
-		"status":                  {1, "start one with 'nicwarden run NIC'"},
-		"set eth0 mtu=9000":       {1, "no daemon is listening"},
-		"ereports":                {1, "holds no history"},
+		"frobnicate":                     {2, "nicwarden --help"},
+		"status --colour":                {2, "nicwarden status --help"},
+		"get":                            {2, "usage: nicwarden get NIC"},
+		"set eth0 mtu":                   {2, "key=value"},
+		"set eth0 mtu=1 mtu=2":           {2, "twice"},
+		"reset eth0 --rung big":          {2, "link driver rebind"},
+		"run eth0 --tx-stall 1ms":        {2, "from 100ms to 1h"},
+		"run eth0 --tx-stall 500":        {2, "a number with a unit"},
+		"run --prune TZ=UTC":             {2, "@hourly"},
+		"run --serd-device 6":            {2, "6/2h"},
+		"run --keep-size 5":              {2, "256MiB"},
+		"run --hook /etc/passwd":         {2, "not an executable"},
+		"ereports --since soon":          {2, "yesterday 14:30"},
+		"ereports --class [":             {2, "'service.*'"},
+		"ereports --ena x":               {2, "not an ENA"},
+		"ereports --csv --json":          {2, "do not go together"},
+		"ereports --since 1h --until 2h": {2, "before it begins"},
+		"repair 1234":                    {1, "no daemon is listening"},
+		"faults":                         {1, "holds no history"},
+		"status":                         {1, "start one with 'nicwarden run NIC'"},
+		"set eth0 mtu=9000":              {1, "no daemon is listening"},
+		"ereports":                       {1, "holds no history"},
 	} {
 		t.Run(line, func(t *testing.T) { h.run(t.Context(), line).refused(t, c.exit, c.advice) })
 	}
@@ -127,7 +143,7 @@ func TestDaemon(t *testing.T) {
 	if err := os.Chmod(string(h)+"/socket", 0o666); err != nil {
 		t.Fatal(err)
 	}
-	for _, line := range []string{"set near mtu=1400", "unset near mtu", "reset near"} {
+	for _, line := range []string{"set near mtu=1400", "unset near mtu", "reset near", "repair near", "acquit near"} {
 		h.runAsNobody(t, line).refused(t, 1, "only root")
 	}
 
@@ -150,7 +166,7 @@ func TestDaemon(t *testing.T) {
 		}
 	}
 	first, _, _ := strings.Cut(h.run(t.Context(), "ereports --json").stdout, "\n")
-	if want := `^{"time":"[^"]+","class":"ereport.io.service.lost","nic":"near",.*"ena":"0x[0-9a-f]{16}","fatal":false,"detail":"reset on request"}$`; r.exit != 0 || !regexp.MustCompile(want).MatchString(first) {
+	if want := `^{"time":"[^"]+","class":"ereport.io.service.lost","nic":"near",.*"ena":"0x[0-9a-f]{16}","fatal":false,"detail":"reset on request",`; r.exit != 0 || !regexp.MustCompile(want).MatchString(first) {
 		t.Errorf("exit %d, and the history begins %s", r.exit, first)
 	}
 }

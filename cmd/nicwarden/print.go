@@ -1,19 +1,19 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
 	"iter"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
 	"unicode"
+	"unicode/utf8"
 
-	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
@@ -33,22 +33,36 @@ func printable(text string) string {
 	return b.String()
 }
 
-func printJSON[T any](w io.Writer, item T) error { return json.NewEncoder(w).Encode(item) }
+// printJSON also escapes what JSON allows in text but a terminal would act on.
+func printJSON[T any](w io.Writer, item T) error {
+	line, err := json.Marshal(item)
+	if err != nil {
+		return err
+	}
+	risky := func(r rune) bool { return r >= 0x7f && r <= 0xffff && !unicode.IsPrint(r) }
+	for at := bytes.IndexFunc(line, risky); at >= 0; at = bytes.IndexFunc(line, risky) {
+		r, size := utf8.DecodeRune(line[at:])
+		line = slices.Replace(line, at, at+size, fmt.Appendf(nil, `\u%04x`, r)...)
+	}
+	_, err = w.Write(append(line, '\n'))
+	return err
+}
 
 // show prints items as JSON, or else hands all of them to table.
 func show[T any](a *app, items iter.Seq2[T, error], table func(row func(...string), all []T)) error {
 	var all []T
-	for item, err := range items {
-		if err == nil && a.json {
+	var err error
+	for item, itemErr := range items {
+		if err = itemErr; err == nil && a.json {
 			err = printJSON(a.stdout, item)
 		}
 		if err != nil {
-			return err
+			break
 		}
 		all = append(all, item)
 	}
-	if a.json {
-		return nil
+	if a.json || err != nil && all == nil {
+		return err
 	}
 	w := tabwriter.NewWriter(a.stdout, 0, 0, 2, ' ', 0)
 	table(func(cells ...string) {
@@ -57,7 +71,7 @@ func show[T any](a *app, items iter.Seq2[T, error], table func(row func(...strin
 		}
 		fmt.Fprintln(w, strings.Join(cells, "\t"))
 	}, all)
-	return w.Flush()
+	return cmp.Or(w.Flush(), err)
 }
 
 func statusTable(row func(...string), all []supervisor.Status) {
@@ -71,11 +85,16 @@ func statusTable(row func(...string), all []supervisor.Status) {
 		}
 		if s.Observe {
 			mode = "observing"
+		} else if s.Retired {
+			mode = "retired; see 'nicwarden faults'"
 		} else if s.DropMode {
 			mode += ", in drop-mode"
 		}
 		row(s.NIC, strings.Join(strings.Fields(s.Driver+" "+s.Address+" "+s.MAC+" "+s.Model), " "))
 		row("  service", service)
+		if s.Speed > 0 && s.Link == "up" {
+			s.Link += fmt.Sprintf(", %d Mb/s", s.Speed)
+		}
 		row("  link", s.Link)
 		row("  mode", mode)
 		row("  checks", strings.Join(s.Checks, " "))
@@ -114,20 +133,4 @@ func settingsTable(row func(...string), all []supervisor.Setting) {
 	for _, note := range notes {
 		row(note...)
 	}
-}
-
-// ereportLine has fixed columns, so that a long history streams.
-func ereportLine(time, nic, class, ena, detail string) string {
-	return printable(fmt.Sprintf("%-23s  %-10s  %-34s  %-18s  %s", time, cmp.Or(nic, "-"), class, ena, detail))
-}
-
-func printEreport(w io.Writer, e ereports.Ereport, verbose bool) error {
-	text := ereportLine(e.Time.Local().Format(timeLayout), e.NIC, string(e.Class), e.ENA.String(), e.Detail) + "\n"
-	if verbose {
-		for _, key := range slices.Sorted(maps.Keys(e.Evidence)) {
-			text += printable("    "+key+": "+e.Evidence[key]) + "\n"
-		}
-	}
-	_, err := io.WriteString(w, text)
-	return err
 }

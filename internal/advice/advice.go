@@ -3,6 +3,7 @@
 package advice
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -114,6 +115,15 @@ func CureFor(driver string, class ereports.Class) (Cure, bool) {
 // no need of the daemon.
 func (c Cure) Shell(iface string) string {
 	return strings.ReplaceAll(strings.Join(c.shell, "; "), "NIC", Quote(iface))
+}
+
+// Pin returns a command line that has the daemon make the cure, and keep it.
+func (c Cure) Pin(iface string) string {
+	command := "nicwarden set " + Quote(iface)
+	for _, key := range slices.Sorted(maps.Keys(c.Settings)) {
+		command += " " + key + "=" + c.Settings[key]
+	}
+	return command
 }
 
 // Quote makes text one word of a shell command. An interface's name may hold

@@ -62,18 +62,20 @@ func (f *File) Open() error {
 		return nil
 	}
 	err := f.openWritable()
-	if err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, ErrNewer) && !errors.Is(err, ErrLocked) {
+	if err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, ErrNewer) {
 		_ = f.open(true) // err is the one to tell.
 	}
 	return f.named(err)
 }
 
-// OpenReadOnly verifies and opens an existing file, and never changes it.
+// OpenReadOnly opens an existing file, and never changes it. Only its size and
+// format are verified, so that a query does not cost a walk of the whole file,
+// and what is sound in a damaged one can be read.
 func (f *File) OpenReadOnly() error {
 	if _, err := os.Stat(f.path); err != nil {
 		return err
 	}
-	if err := verify(f.path, f.format); err != nil {
+	if err := verify(f.path, f.format, outline); err != nil {
 		return f.named(err)
 	}
 	return f.named(f.open(true))
@@ -81,7 +83,7 @@ func (f *File) OpenReadOnly() error {
 
 func (f *File) openWritable() error {
 	if db := f.current(); db == nil {
-		if err := verify(f.path, f.format); errors.Is(err, ErrDamaged) {
+		if err := verify(f.path, f.format, thorough); errors.Is(err, ErrDamaged) {
 			return f.SetAside(err)
 		} else if err != nil {
 			return err

@@ -27,13 +27,21 @@ const (
 	exitUnreadable = 12
 )
 
+// A depth says how much of a file to verify.
+type depth string
+
+const (
+	outline  depth = "outline"
+	thorough depth = "thorough"
+)
+
 func init() {
-	if len(os.Args) != 3 || os.Args[0] != childName {
+	if len(os.Args) != 4 || os.Args[0] != childName {
 		return
 	}
 	debug.SetMaxStack(16 << 20) // A cycle of pages recurses without end.
 	format, _ := strconv.Atoi(os.Args[2])
-	err := guard(func() error { return check(os.Args[1], format) })
+	err := guard(func() error { return check(os.Args[1], format, depth(os.Args[3])) })
 	if err == nil {
 		os.Exit(0)
 	}
@@ -50,7 +58,7 @@ func init() {
 	os.Exit(exitDamaged)
 }
 
-func check(path string, format int) error {
+func check(path string, format int, d depth) error {
 	db, err := openBolt(path, true)
 	if err != nil {
 		return err
@@ -72,17 +80,19 @@ func check(path string, format int) error {
 			return errors.New("its format version is unreadable")
 		case found > format:
 			return ErrNewer
+		case d == outline:
+			return nil
 		}
 		return <-tx.Check()
 	})
 }
 
 // verify checks the file at path, if there is one.
-func verify(path string, format int) error {
+func verify(path string, format int, d depth) error {
 	if info, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
 		return nil
 	}
-	cmd := exec.Command("/proc/self/exe", path, strconv.Itoa(format))
+	cmd := exec.Command("/proc/self/exe", path, strconv.Itoa(format), string(d))
 	cmd.Args[0] = childName
 	_, err := cmd.Output()
 	exit, ok := errors.AsType[*exec.ExitError](err)

@@ -3,6 +3,7 @@ package boltfile
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 )
@@ -20,6 +21,7 @@ var ErrSlow = errors.New("the disk is not answering")
 // holds up nobody else, and repeats what failed.
 type Writer struct {
 	kick chan struct{}
+	jobs chan func()
 	stop func()
 	done chan struct{}
 
@@ -40,6 +42,7 @@ func NewWriter(f *File, flush func() error) *Writer {
 	stop := make(chan struct{})
 	w := &Writer{
 		kick: make(chan struct{}, 1),
+		jobs: make(chan func()),
 		stop: sync.OnceFunc(func() { close(stop) }),
 		done: make(chan struct{}),
 		next: &round{done: make(chan struct{})},
@@ -51,6 +54,8 @@ func NewWriter(f *File, flush func() error) *Writer {
 		for stopping := false; !stopping; {
 			select {
 			case <-w.kick:
+			case job := <-w.jobs:
+				job()
 			case <-retry:
 			case <-stop:
 				stopping = true
@@ -100,12 +105,28 @@ func (w *Writer) Sync(ctx context.Context) error {
 	}
 }
 
-// Start does the first flush. It fails only where going on from memory would
-// be wrong: the file is another process's, or another release's.
-func (w *Writer) Start() error {
+// Do runs job between two flushes, and waits for it no longer than ctx lasts.
+func (w *Writer) Do(ctx context.Context, job func() error) error {
+	result := make(chan error, 1)
+	for jobs := w.jobs; ; jobs = nil {
+		select {
+		case jobs <- func() { result <- job() }:
+		case err := <-result:
+			return err
+		case <-w.done:
+			return errClosed
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Start does the first flush. It fails only with one of the fatal errors, after
+// which going on from memory would be wrong.
+func (w *Writer) Start(fatal ...error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
-	if err := w.Sync(ctx); errors.Is(err, ErrNewer) || errors.Is(err, ErrLocked) {
+	if err := w.Sync(ctx); slices.ContainsFunc(fatal, func(f error) bool { return errors.Is(err, f) }) {
 		_ = w.Close()
 		return err
 	}

@@ -45,6 +45,10 @@ func Test(t *testing.T, dev nic.Device, send func()) {
 		t.Fatalf("Query gave %+v, %v", a, err)
 	}
 
+	if evidence, err := dev.Evidence(ctx); err != nil || len(evidence) == 0 {
+		t.Errorf("Evidence gave %v, %v", evidence, err)
+	}
+
 	values := map[string]string{"mtu": "1400", "promisc": "on", "multicast": "01:00:5e:00:00:07", "unicast": "02:00:00:00:00:07"}
 	for key, value := range values {
 		if parsed, err := read(nic.ScopeAll).Properties[key].Parse(value); parsed != value {

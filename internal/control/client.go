@@ -18,6 +18,9 @@ import (
 // ErrNoDaemon is returned when nothing listens on the socket.
 var ErrNoDaemon = errors.New("no daemon is listening")
 
+// ErrCutShort is returned when the daemon goes away in the middle of a reply.
+var ErrCutShort = errors.New("the daemon's reply was cut short")
+
 // An InvalidError is the daemon's refusal of a key, value or rung.
 type InvalidError string
 
@@ -30,14 +33,8 @@ type Client struct {
 	Warn func(string)
 }
 
-// patience is how long a daemon may take to begin a reply. Reading never waits
-// for a device; a change may climb the whole ladder.
-func patience(command string) time.Duration {
-	if command == Set || command == Unset || command == Reset {
-		return 15 * time.Minute
-	}
-	return 10 * time.Second
-}
+// daemonPatience is how long a daemon may take to acknowledge a request.
+const daemonPatience = 10 * time.Second
 
 func (c Client) post(ctx context.Context, command string, req Request) (*http.Response, error) {
 	if err := checkPath(c.Socket); err != nil {
@@ -55,7 +52,7 @@ func (c Client) post(ctx context.Context, command string, req Request) (*http.Re
 		return nil, err
 	}
 	resp, err := (&http.Transport{
-		DisableKeepAlives: true, ResponseHeaderTimeout: patience(command),
+		DisableKeepAlives: true, ResponseHeaderTimeout: daemonPatience,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", c.Socket)
 		},
@@ -89,7 +86,7 @@ func Call[T any](ctx context.Context, c Client, command string, req Request) ite
 			var l line[T]
 			switch err := dec.Decode(&l); {
 			case err != nil:
-				yield(zero, fmt.Errorf("the daemon's reply was cut short: %w", err))
+				yield(zero, fmt.Errorf("%w: %w", ErrCutShort, err))
 			case l.Item != nil:
 				if yield(*l.Item, nil) {
 					continue

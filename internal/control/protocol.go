@@ -3,6 +3,7 @@
 package control
 
 import (
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -15,6 +16,8 @@ type Request struct {
 	Values map[string]string `json:"values,omitempty"`
 	Keys   []string          `json:"keys,omitempty"`
 	Rung   nic.Rung          `json:"rung,omitempty"`
+	Query  ereports.Query    `json:"query,omitzero"`
+	Case   string            `json:"case,omitempty"`
 }
 
 // A line of a reply holds an item or a warning. The last one has End set, so
@@ -35,6 +38,11 @@ const (
 	Unset    = "unset"
 	Reset    = "reset"
 	Ereports = "ereports"
+	Follow   = "follow"
+	Summary  = "summary"
+	Faults   = "faults"
+	Repair   = "repair"
+	Acquit   = "acquit"
 )
 
 func route(command string) string { return "/v1/" + command }

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,47 +12,19 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
 // clientPatience is how long a client may take over its request.
 const clientPatience = 10 * time.Second
 
-// A Daemon is what the socket gives access to.
-type Daemon struct {
-	Supervisor *supervisor.Supervisor
-	History    *ereports.Log
-	// Trouble lists the daemon's own problems.
-	Trouble func() []string
-}
-
 type rootKey struct{}
 
-// NewServer returns a server for a listener from Listen.
-func NewServer(d Daemon) *http.Server {
+// NewServer returns a server for a listener from Listen. Those who follow the
+// history are sent away when ctx ends.
+func NewServer(ctx context.Context, d Daemon) *http.Server {
 	mux := http.NewServeMux()
-	s := d.Supervisor
-	handle(mux, Status, false, d.Trouble, func(_ context.Context, r Request) iter.Seq2[supervisor.Status, error] {
-		return list(s.Status(r.NIC))
-	})
-	handle(mux, Get, false, nil, func(ctx context.Context, r Request) iter.Seq2[supervisor.Setting, error] {
-		return list(s.Get(ctx, r.NIC))
-	})
-	handle(mux, Ereports, false, d.History.Trouble, func(context.Context, Request) iter.Seq2[ereports.Ereport, error] {
-		return d.History.Read()
-	})
-	change := func(command string, do func(context.Context, Request) error) {
-		handle(mux, command, true, nil, func(ctx context.Context, r Request) iter.Seq2[supervisor.Status, error] {
-			if err := do(ctx, r); err != nil {
-				return list[supervisor.Status](nil, err)
-			}
-			return list(s.Status(r.NIC))
-		})
-	}
-	change(Set, func(ctx context.Context, r Request) error { return s.Set(ctx, r.NIC, r.Values) })
-	change(Unset, func(ctx context.Context, r Request) error { return s.Unset(ctx, r.NIC, r.Keys) })
-	change(Reset, func(ctx context.Context, r Request) error { return s.Reset(ctx, r.NIC, r.Rung) })
+	d.routes(ctx, mux)
 	return &http.Server{
 		Handler:           mux,
 		ReadHeaderTimeout: clientPatience,
@@ -63,7 +36,8 @@ func NewServer(d Daemon) *http.Server {
 	}
 }
 
-func list[T any](items []T, err error) iter.Seq2[T, error] {
+// List yields items, and then err if it is not nil.
+func List[T any](items []T, err error) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		if !slices.ContainsFunc(items, func(item T) bool { return !yield(item, nil) }) && err != nil {
 			var zero T
@@ -84,7 +58,7 @@ func decode(w http.ResponseWriter, r *http.Request, changes bool) (Request, erro
 	if err := dec.Decode(&req); err != nil {
 		return req, fmt.Errorf("the daemon cannot read the request (the limit is %d bytes): %w", maxRequest, err)
 	}
-	return req, conn.SetReadDeadline(time.Time{})
+	return req, cmp.Or(req.Query.Check(), conn.SetReadDeadline(time.Time{}))
 }
 
 func handle[T any](mux *http.ServeMux, command string, changes bool, warnings func() []string,
@@ -93,10 +67,16 @@ func handle[T any](mux *http.ServeMux, command string, changes bool, warnings fu
 		w.Header().Set("Content-Type", "application/jsonl")
 		enc := json.NewEncoder(w)
 		req, err := decode(w, r, changes)
-		if err == nil {
+		conn := http.NewResponseController(w)
+		if _ = conn.Flush(); err == nil { // The work may take long.
 			var item T
 			for item, err = range serve(r.Context(), req) {
-				if err != nil || enc.Encode(line[T]{Item: &item}) != nil {
+				if err != nil && command == Follow {
+					err = enc.Encode(line[T]{Warning: err.Error()})
+				} else if err == nil {
+					err = enc.Encode(line[T]{Item: &item})
+				}
+				if err != nil || command == Follow && conn.Flush() != nil {
 					break
 				}
 			}

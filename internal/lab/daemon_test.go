@@ -21,6 +21,7 @@ type daemon struct {
 	seen   int // ereports that news has returned
 	// lastFault is the latest that cure has dealt with, by the guest's clock.
 	lastFault time.Time
+	flapped   bool
 }
 
 // launch starts a command line that runs the daemon.
@@ -142,7 +143,10 @@ func (h history) incident(t testing.TB) (cause, restored ereports.Ereport) {
 func (d *daemon) harmless(t testing.TB) history {
 	t.Helper()
 	h := d.news()
-	if slices.ContainsFunc(h, func(e ereports.Ereport) bool { return !strings.HasPrefix(string(e.Class), "ereport.io.link.") }) {
+	flapped := h.count(ereports.LinkFlapping) > 0 || d.flapped // A soak can pull the cable that often.
+	if d.flapped = flapped; slices.ContainsFunc(h, func(e ereports.Ereport) bool {
+		return !strings.HasPrefix(string(e.Class), "ereport.io.link.") && (!flapped || e.Fatal || e.Class == ereports.ServiceLost)
+	}) {
 		t.Errorf("want no ereport but of the link, got:%v", h)
 	}
 	return h

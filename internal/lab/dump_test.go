@@ -43,7 +43,7 @@ const dumpScript = `
 // volatile matches what may differ without any setting having been lost.
 var volatile = regexp.MustCompile(strings.Join([]string{
 	`^\d+: `, // interface indexes
-	`expires \d+sec|refcnt \d+|\w+_timer +[\d.]+|link_failure_count \d+|MDI-X: .*`,
+	`expires \d+sec|refcnt \d+|\w+_timer +[\d.]+|link_failure_count \d+|direct_packets_stat \d+|MDI-X: .*`,
 	`fq_codel 0: .* quantum \d+`,             // a default qdisc takes it from the MTU of the moment
 	`qdisc noqueue 0: .*|qdisc no(op|queue)`, // whether a link has ever been up
 	`state (ACTIVE|BACKUP)|active_slave \w+`, // a bond's own choice

@@ -52,7 +52,7 @@ var loads = []disturbance{
 	{"cable pulled", func(t *testing.T, d *daemon) {
 		d.g.Monitor("set_link nic0 off")
 		time.Sleep(7 * time.Second)
-		if s := d.status("eth0"); s.Link != "down" || d.harmless(t).count(ereports.LinkDown) == 0 {
+		if s := d.status("eth0"); s.Link != "down" || d.harmless(t).count(ereports.LinkDown) == 0 && !d.flapped {
 			t.Errorf("the link's loss was not reported; status is %+v", s)
 		}
 		d.g.Monitor("set_link nic0 on")

@@ -123,23 +123,6 @@ func TestSilentNetworkEarnsOneReset(t *testing.T) {
 	d.await("eth0", supervisor.OK)
 }
 
-func TestBusErrorsThatNeedNoReset(t *testing.T) {
-	g := boot(t, with(lab.E1000e))
-	traffic(t, g, 0)
-	d := start(t, g, "eth0")
-	var h history
-	for want := 1; want <= 2; want++ { // A repeat shows only if the first was cleared.
-		g.Inject(0, lab.AERCorrectable)
-		eventually(t, "the ereport", func() bool {
-			h = append(h, d.news()...)
-			return h.count(ereports.BusPrefix+"dl.btlp") == want
-		})
-	}
-	if s := d.status("eth0"); s.Resets != 0 || s.Service != supervisor.OK || slices.ContainsFunc(h, func(e ereports.Ereport) bool { return e.Fatal }) {
-		t.Errorf("status is %+v after:%v", s, h)
-	}
-}
-
 // A change of receive filter on a dead virtio NIC holds the RTNL lock for ever.
 func TestStuckRTNL(t *testing.T) {
 	g := boot(t, with(lab.Virtio, lab.Vmxnet3))

@@ -19,7 +19,9 @@ func (d *device) sampleBus(b *binding, s nic.Sample, slow bool) nic.Bus {
 	if b.pci == nil {
 		return bus
 	}
-	if (slow || bus.Faults != 0) && !b.pci.Asleep() {
+	if !slow && bus.Faults == 0 {
+		bus.Errors = b.pci.Repeats()
+	} else if !b.pci.Asleep() {
 		bus.Errors = b.pci.Errors()
 		if s.Carrier && bus.Faults == 0 { // Without a link, some slow their bus to save power.
 			_, a := d.where()

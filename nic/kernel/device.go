@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/gate"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
@@ -46,6 +47,7 @@ type device struct {
 	keeper   settings.Keeper
 	querier  querier
 	search   search
+	inbox    inbox
 
 	bound    atomic.Pointer[binding] // nil while there is no interface
 	lockWait atomic.Pointer[lockWait]
@@ -55,13 +57,14 @@ type device struct {
 	linkEdited atomic.Bool
 	refused    atomic.Bool // the driver has no reset of its own
 
-	mu     sync.Mutex
-	id     nic.Identity // guarded by mu
-	anchor anchor       // guarded by mu
-	model  string       // guarded by mu
-	epoch  uint64       // guarded by mu
-	plugs  uint64       // guarded by mu
-	inode  uint64       // guarded by mu; of the bus device, when last bound
+	mu       sync.Mutex
+	id       nic.Identity     // guarded by mu
+	anchor   anchor           // guarded by mu
+	model    string           // guarded by mu
+	versions ethtool.Versions // guarded by mu
+	epoch    uint64           // guarded by mu
+	plugs    uint64           // guarded by mu
+	inode    uint64           // guarded by mu; of the bus device, when last bound
 }
 
 // Open returns the device with the given identity, which comes from Interfaces,
@@ -140,6 +143,7 @@ func (d *device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, e
 		if scope == nic.ScopeAll {
 			d.host.foreign.Scan(ctx)
 			d.survey(c)
+			d.noteVersions()
 		}
 	}
 	edited := d.linkEdited.Load()

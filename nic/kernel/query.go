@@ -79,19 +79,22 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 	if err != nil {
 		return nic.Answer{}, err
 	}
-	a := nic.Answer{Up: link.Flags&unix.IFF_UP != 0, Carrier: link.Flags&unix.IFF_LOWER_UP != 0}
+	a := nic.Answer{Up: link.Flags&unix.IFF_UP != 0, Carrier: link.Flags&unix.IFF_LOWER_UP != 0, Counters: counters(link)}
 	if !a.Up {
 		return a, nil
 	}
 	// A sick device could hold the lock that its cure needs, and an idle one
 	// that is asleep should stay so.
-	request := ethtool.Ping
 	sound := d.faults(b) == 0 && (b.pci == nil || !b.pci.Asleep())
-	if !sound {
-		request = ethtool.Attached
-	}
-	if sound || b.pci == nil || !b.pci.Asleep() {
-		err = f.ask(func() error { return request(link.Name) })
+	if sound {
+		err = f.ask(func() (err error) {
+			a.Speed, err = ethtool.Ping(link.Name)
+			return err
+		})
+		_, at := d.where()
+		b.health.poll(at)
+	} else if b.pci == nil || !b.pci.Asleep() {
+		err = f.ask(func() error { return ethtool.Attached(link.Name) })
 	}
 	switch {
 	case errors.Is(err, unix.ENODEV):
@@ -104,6 +107,7 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 		return a, err
 	}
 	if !a.Carrier {
+		a.Speed = 0
 		b.phy.down.Store(false)
 	} else if sound {
 		_ = f.ask(func() error {
@@ -125,6 +129,19 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 	}
 	d.pickNeighbours(c, link)
 	return a, nil
+}
+
+// counters reads a struct rtnl_link_stats64.
+func counters(link nl.Link) nic.Counters {
+	stats := link.Attrs.Bytes(unix.IFLA_STATS64)
+	n := func(i int) uint64 {
+		if len(stats) < 8*(i+1) {
+			return 0
+		}
+		return nl.Native.Uint64(stats[8*i:])
+	}
+	return nic.Counters{RxPackets: n(0), TxPackets: n(1), RxBytes: n(2), TxBytes: n(3), RxErrors: n(4), TxErrors: n(5),
+		RxDropped: n(6), TxDropped: n(7), RxLength: n(10), RxCRC: n(12), RxFrame: n(13), TxCarrier: n(17), TxWindow: n(20)}
 }
 
 // handed returns the bytes that have left the qdisc, for each queue if it has a

@@ -37,7 +37,9 @@ type binding struct {
 	pci       *pcibus.Monitor // nil on any other bus
 	busChecks []string
 	virtio    string // the folder of its virtio device, if it is one
+	alone     bool   // its bus device has no other interface
 	phy       phy
+	health    health
 	accounted atomic.Bool
 	closed    atomic.Bool
 
@@ -62,7 +64,7 @@ func newBinding(link nl.Link, bus string, mayWrite bool) (*binding, error) {
 		flags: sysfs.Open(dir + "/flags"), operstate: sysfs.Open(dir + "/operstate"), linkChanges: sysfs.Open(dir + "/carrier_changes"),
 		txPackets: sysfs.Open(dir + "/statistics/tx_packets"), rxPackets: sysfs.Open(dir + "/statistics/rx_packets"),
 	}
-	if b.driver == "" {
+	if b.alone = len(interfacesOf(bus)) == 1; b.driver == "" {
 		b.driver, _ = link.Kind()
 	}
 	// It may have been renamed meanwhile, or /sys may be another namespace's.
@@ -103,6 +105,9 @@ func (b *binding) checks(readOnly bool) []string {
 	if checks = append(checks, "rx-drops", "command"); !readOnly {
 		checks = append(checks, "tx-probe", "rx-neighbours")
 	}
+	if checks = append(checks, "link-quality"); len(b.health.latest()) > 0 {
+		checks = append(checks, "devlink-health")
+	}
 	return append(checks, b.busChecks...)
 }
 
@@ -117,6 +122,9 @@ func (d *device) Sample(context.Context) (nic.Sample, error) {
 	}
 	if !s.Present && err == nil {
 		d.keepLooking()
+	}
+	if reports := d.inbox.take(); s.Present {
+		s.Reports = reports
 	}
 	if d.gate != nil {
 		s.Discarded, _ = d.gate.Dropped()
@@ -168,7 +176,7 @@ func (d *device) sample(b *binding) (nic.Sample, error) {
 		s.Neighbours = 0
 	}
 	s.HostBusy = d.querier.hostBusy()
-	s.Bus = d.sampleBus(b, s, slow)
+	s.Bus, s.Health = d.sampleBus(b, s, slow), b.health.latest()
 	return s, nil
 }
 

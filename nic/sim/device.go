@@ -41,7 +41,7 @@ func (n *NIC) Sample(context.Context) (s nic.Sample, _ error) {
 			s = nic.Sample{Plugs: n.sample.Plugs, Discarded: n.sample.Discarded}
 			return
 		}
-		s = n.sample
+		s, n.sample.Reports, n.sample.Bus.Errors = n.sample, nil, nil
 		s.Queues, s.Accounted, s.Neighbours = []nic.Queue{{Inflight: n.inflight}}, true, 1
 		if s.Up {
 			s.Bus.Faults = map[Fault]nic.BusFault{BusMasterLost: nic.BusNoMaster, FallenOffBus: nic.BusUnreachable}[n.fault]
@@ -54,7 +54,12 @@ func (n *NIC) Sample(context.Context) (s nic.Sample, _ error) {
 func (n *NIC) Query(ctx context.Context, _ bool) (a nic.Answer, _ error) {
 	var hung <-chan struct{}
 	err := n.use(ctx, func() error {
-		if a = (nic.Answer{Up: n.sample.Up, Carrier: n.sample.Carrier}); n.fault == CommandTimeout {
+		s := n.sample
+		a = nic.Answer{Up: s.Up, Carrier: s.Carrier, Speed: n.speed, Counters: nic.Counters{
+			RxPackets: s.RxPackets, TxPackets: s.TxPackets, RxBytes: s.RxPackets * frameSize, TxBytes: s.TxPackets * frameSize,
+			RxErrors: n.damaged, RxCRC: n.damaged,
+		}}
+		if n.fault == CommandTimeout {
 			hung = n.mended
 		}
 		return nil
@@ -68,6 +73,11 @@ func (n *NIC) Query(ctx context.Context, _ bool) (a nic.Answer, _ error) {
 	case <-ctx.Done():
 		return a, ctx.Err()
 	}
+}
+
+// Evidence implements nic.Device.
+func (n *NIC) Evidence(context.Context) (map[string]string, error) {
+	return map[string]string{"firmware_version": "simulated"}, nil
 }
 
 // Probe implements nic.Device.

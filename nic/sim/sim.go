@@ -24,8 +24,11 @@ const (
 	FallenOffBus
 )
 
-// negotiation is how long the link takes to come up.
-const negotiation = 300 * time.Millisecond
+const (
+	// negotiation is how long the link takes to come up.
+	negotiation = 300 * time.Millisecond
+	frameSize   = 100
+)
 
 // A NIC implements nic.Device. Its other methods play the world around it.
 type NIC struct {
@@ -44,11 +47,13 @@ type NIC struct {
 	unplugged bool
 	dropping  bool
 	inflight  uint64
+	speed     uint32
+	damaged   uint64
 }
 
 // New returns a working NIC whose link is up. Its address is made from its name.
 func New(name string) *NIC {
-	n := &NIC{id: nic.Identity{Name: name, Address: "sim/" + name, MAC: "02:00:00:00:00:01"}, sampled: time.Now()}
+	n := &NIC{id: nic.Identity{Name: name, Address: "sim/" + name, MAC: "02:00:00:00:00:01"}, sampled: time.Now(), speed: 1000}
 	n.sample.Present = true
 	n.powerOn()
 	n.settings[nic.KeyAdmin] = nic.Setting{Value: "up"}
@@ -101,7 +106,6 @@ func (n *NIC) receives() bool { return !n.silent && (n.fault == None || n.fault 
 
 // advance plays a frame each millisecond, each way.
 func (n *NIC) advance() {
-	const frameSize = 100
 	frames := uint64(time.Since(n.sampled) / time.Millisecond)
 	n.sampled = n.sampled.Add(time.Duration(frames) * time.Millisecond)
 	s := &n.sample
@@ -148,6 +152,20 @@ func (n *NIC) Narrow(narrow bool) {
 			n.sample.Bus.Narrowed = "the PCIe link retrained to x1, from x4"
 		}
 	})
+}
+
+// Negotiate sets the link's speed, in Mb/s.
+func (n *NIC) Negotiate(speed uint32) { n.change(func() { n.speed = speed }) }
+
+// Damage makes frames arrive with a bad CRC.
+func (n *NIC) Damage(frames uint64) { n.change(func() { n.damaged += frames }) }
+
+// Say makes the driver announce an error.
+func (n *NIC) Say(r nic.Report) { n.change(func() { n.sample.Reports = append(n.sample.Reports, r) }) }
+
+// Latch records an error on the bus.
+func (n *NIC) Latch(e nic.BusError) {
+	n.change(func() { n.sample.Bus.Errors = append(n.sample.Bus.Errors, e) })
 }
 
 // PullCable takes the carrier away, or gives it back.

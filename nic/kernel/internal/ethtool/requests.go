@@ -2,6 +2,7 @@ package ethtool
 
 import (
 	"errors"
+	"math"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -21,13 +22,30 @@ func Request(size int, words ...uint32) []byte {
 func Attached(name string) error { return Do(name, Request(8, unix.ETHTOOL_GFEATURES)) }
 
 // Ping asks for the link settings, for which most drivers read a register or
-// send their firmware a command.
-func Ping(name string) error {
-	err := Do(name, Request(44, unix.ETHTOOL_GSET))
+// send their firmware a command. It returns the speed in Mb/s, or 0.
+func Ping(name string) (uint32, error) {
+	const speedLow, speedHigh = 12, 28 // in struct ethtool_cmd
+	buf := Request(44, unix.ETHTOOL_GSET)
+	err := Do(name, buf)
 	if errors.Is(err, unix.EOPNOTSUPP) {
-		return Attached(name)
+		return 0, Attached(name)
 	}
-	return err
+	speed := uint32(nl.Native.Uint16(buf[speedHigh:]))<<16 | uint32(nl.Native.Uint16(buf[speedLow:]))
+	if speed == math.MaxUint32 || speed == math.MaxUint16 { // Both stand for unknown.
+		speed = 0
+	}
+	return speed, err
+}
+
+// Versions are those of a driver and of its device's firmware.
+type Versions struct{ Driver, Firmware string }
+
+// ReadVersions asks the driver for them.
+func ReadVersions(name string) (Versions, error) {
+	const size, driver, firmware, length = 196, 36, 68, 32 // of struct ethtool_drvinfo
+	buf := Request(size, unix.ETHTOOL_GDRVINFO)
+	err := Do(name, buf)
+	return Versions{nl.CString(buf[driver:][:length]), nl.CString(buf[firmware:][:length])}, err
 }
 
 // Reset asks the driver to reset what belongs to this interface alone.

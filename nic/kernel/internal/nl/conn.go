@@ -126,6 +126,19 @@ func (c *Conn) Dump(t uint16, m Message, keep func(header []byte) bool) ([]Messa
 // Generic makes a generic netlink request, and returns its reply if it has one.
 // flags is netlink.Acknowledge for a request that has none.
 func (c *Conn) Generic(family string, command uint8, flags netlink.HeaderFlags, attrs Attrs) (Attrs, error) {
+	replies, err := c.execute(family, command, flags, attrs)
+	if len(replies) == 0 {
+		return nil, err
+	}
+	return replies[0], nil
+}
+
+// GenericDump makes a generic netlink request that has any number of replies.
+func (c *Conn) GenericDump(family string, command uint8, attrs Attrs) ([]Attrs, error) {
+	return c.execute(family, command, netlink.Dump, attrs)
+}
+
+func (c *Conn) execute(family string, command uint8, flags netlink.HeaderFlags, attrs Attrs) ([]Attrs, error) {
 	if err := c.Err(); err != nil {
 		return nil, err
 	}
@@ -148,10 +161,11 @@ func (c *Conn) Generic(family string, command uint8, flags netlink.HeaderFlags, 
 	}
 	request := genetlink.Message{Header: genetlink.Header{Command: command, Version: f.Version}, Data: attrs.Encode()}
 	replies, err := c.generic.Execute(request, f.ID, netlink.Request|flags)
-	if err != nil || len(replies) == 0 {
-		return nil, plain(err)
+	var all []Attrs
+	for _, reply := range replies {
+		all = append(all, Parse(reply.Data))
 	}
-	return Parse(replies[0].Data), nil
+	return all, plain(err)
 }
 
 // plain leaves of an error only what the kernel said.

@@ -150,6 +150,19 @@ func (m *Monitor) Errors() []nic.BusError {
 	return all
 }
 
+// Repeats is for calling between two calls of Errors. A latch holds only one
+// error of a kind, so for a while after a correctable one it is read more often.
+func (m *Monitor) Repeats() (all []nic.BusError) {
+	for _, s := range m.sources {
+		for _, l := range s.latches {
+			if l.busy > 0 && !m.Asleep() {
+				all = append(all, s.pollLatch(l, m.mayWrite)...)
+			}
+		}
+	}
+	return all
+}
+
 // Registers shows the registers that the checks read.
 func (m *Monitor) Registers() string {
 	var b strings.Builder

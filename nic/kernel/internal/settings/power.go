@@ -17,7 +17,7 @@ var powerSection = &section{
 	read: func(t *target, out *found) error {
 		device := t.dir() + "/device/"
 		for _, name := range sysfs.List(device+"link", "") {
-			out.value("link."+name, sysfs.Text(device+"link/"+name))
+			out.property("link."+name, sysfs.Text(device+"link/"+name), nic.Property{Kind: nic.Number, Max: 1})
 		}
 		if control := sysfs.Text(device + "power/control"); control != "" {
 			out.value("power.control", control)

@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"context"
@@ -16,9 +16,10 @@ import (
 	"github.com/nicwarden/nicwarden/state"
 )
 
+// The files of a state folder.
 const (
-	stateFile   = "state.db"
-	historyFile = "ereports.db"
+	StateFile   = "state.db"
+	HistoryFile = "ereports.db"
 )
 
 // lockState makes the state folder and claims it for this process.
@@ -42,25 +43,27 @@ func lockState(dir string, log *slog.Logger) (unlock func(), err error) {
 	return func() { _ = f.Close() }, nil
 }
 
-type stores struct {
-	state   *state.Store
-	history *ereports.Log
+// Stores are the two files of a state folder.
+type Stores struct {
+	State   *state.Store
+	History *ereports.Log
 }
 
-func openStores(dir string) (s stores, err error) {
-	if s.state, err = state.Open(filepath.Join(dir, stateFile)); err != nil {
+// OpenStores opens or creates them.
+func OpenStores(dir string) (s Stores, err error) {
+	if s.State, err = state.Open(filepath.Join(dir, StateFile)); err != nil {
 		return s, err
 	}
-	if s.history, err = ereports.Open(filepath.Join(dir, historyFile)); err != nil {
-		_ = s.state.Close() // Nothing has been put.
+	if s.History, err = ereports.Open(filepath.Join(dir, HistoryFile)); err != nil {
+		_ = s.State.Close() // Nothing has been put.
 	}
 	return s, err
 }
 
-func (s stores) trouble() []string { return append(s.state.Trouble(), s.history.Trouble()...) }
+func (s Stores) trouble() []string { return append(s.State.Trouble(), s.History.Trouble()...) }
 
 // logTrouble logs each problem with the disk when it appears, and when all have passed.
-func (s stores) logTrouble(ctx context.Context, log *slog.Logger) {
+func (s Stores) logTrouble(ctx context.Context, log *slog.Logger) {
 	var told []string
 	for tick := time.Tick(5 * time.Second); ; {
 		now := s.trouble()
@@ -81,8 +84,9 @@ func (s stores) logTrouble(ctx context.Context, log *slog.Logger) {
 	}
 }
 
-func (s stores) close(log *slog.Logger) {
-	if err := errors.Join(s.state.Close(), s.history.Close()); err != nil {
+// Close writes what is pending, and logs it if that fails.
+func (s Stores) Close(log *slog.Logger) {
+	if err := errors.Join(s.State.Close(), s.History.Close()); err != nil {
 		log.Warn("not everything was stored", "error", err)
 	}
 }

@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"context"
@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/nicname"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/state"
@@ -45,7 +46,7 @@ func (f *finder) list(ctx context.Context) ([]kernel.Interface, error) {
 // precheck refuses an unknown name before anything is created. If there is
 // stored state, the name may be of a NIC that a crash left without an interface.
 func (f *finder) precheck(ctx context.Context, names []string, stateDir string) error {
-	if _, err := os.Stat(filepath.Join(stateDir, stateFile)); err == nil || len(names) == 0 {
+	if _, err := os.Stat(filepath.Join(stateDir, StateFile)); err == nil || len(names) == 0 {
 		return nil
 	}
 	present, err := f.list(ctx)
@@ -57,17 +58,21 @@ func (f *finder) precheck(ctx context.Context, names []string, stateDir string) 
 	return err
 }
 
+func named(id nic.Identity, typed string) bool {
+	return nicname.Matches(typed, id.Name, id.Address, id.MAC)
+}
+
 // resolve prefers a NIC in the middle of a recovery, since a reset may have
 // given its name to another.
 func resolve(name string, present []kernel.Interface, records []state.Record) (nic.Identity, error) {
-	records = slices.DeleteFunc(slices.Clone(records), func(r state.Record) bool { return !supervisor.Matches(r.Identity, name) })
+	records = slices.DeleteFunc(slices.Clone(records), func(r state.Record) bool { return !named(r.Identity, name) })
 	if i := slices.IndexFunc(records, func(r state.Record) bool { return r.Recovery.ENA != 0 }); i >= 0 {
 		return records[i].Identity, nil
 	}
 	var found, physical []string
 	var match kernel.Interface
 	for _, iface := range present {
-		if supervisor.Matches(iface.Identity, name) {
+		if named(iface.Identity, name) {
 			found, match = append(found, iface.Name), iface
 		}
 		if iface.Physical {
@@ -170,6 +175,15 @@ func (f *finder) followHotplug(ctx context.Context) {
 			}
 		}
 	}
+}
+
+func (f *finder) teamWorks(id nic.Identity) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.ContainsFunc(f.devices, func(d nic.Device) bool {
+		info := d.Info()
+		return info.Key() == id.Key() && info.TeamWorks
+	})
 }
 
 func (f *finder) close() {

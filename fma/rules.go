@@ -1,0 +1,166 @@
+package fma
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/advice"
+	"github.com/nicwarden/nicwarden/internal/when"
+)
+
+// A rule says which engine counts an error, and what it means if that fires.
+type rule struct {
+	engine   string
+	limit    Limit
+	weighted bool
+	fault    Class
+	counts   string // for the sentence that states the problem
+}
+
+func under(c ereports.Class, prefix string) bool { return strings.HasPrefix(string(c), prefix) }
+
+func (p Policy) ruleFor(e ereports.Ereport) (rule, bool) {
+	switch c := e.Class; {
+	case e.Evidence[ereports.Hearsay] != "", c == ereports.BusNarrowed:
+	case c == ereports.DeviceFirmware, c == ereports.DeviceMismatch:
+		return rule{"firmware", Limit{0, time.Second}, false, DeviceFirmware, "firmware errors"}, true
+	case c == ereports.DeviceThermal:
+		return rule{"thermal", p.Thermal, false, DeviceOverheat, "warnings of heat"}, true
+	case c == ereports.LinkErrors, c == ereports.LinkFlapping:
+		return rule{"link", p.Link, c == ereports.LinkFlapping, LinkCable, "link errors"}, true
+	case e.Evidence["severity"] == "correctable":
+		return rule{string(c), p.Correctable, true, BusLink, "correctable PCIe errors of one type"}, true
+	case c == ereports.BusPrefix+"tl.ptlp" && !e.Fatal:
+		return rule{"poisoned", p.Poisoned, true, BusPoisoned, "poisoned packets"}, true
+	case under(c, "ereport.io.device."), under(c, string(ereports.BusPrefix)):
+		return rule{"device", p.Device, false, DeviceUnstable, "device errors"}, true
+	}
+	return rule{}, false
+}
+
+func (r rule) problem(latest Event) string {
+	if r.limit.N == 0 {
+		return latest.Detail
+	}
+	return fmt.Sprintf("more than %d %s within %s; the last was: %s", r.limit.N, r.counts, when.Brief(r.limit.T), latest.Detail)
+}
+
+// lasting gives the fault that a condition shows if it does not pass.
+var lasting = map[ereports.Class]Class{
+	ereports.BusNarrowed:  BusLink,
+	ereports.LinkSlow:     LinkCable,
+	ereports.DeviceHealth: DeviceUnstable,
+}
+
+// A part is where a problem lies. A card has at most one open case for each,
+// whose class is the gravest that has been found.
+type part int
+
+const (
+	inDevice part = iota
+	inBus
+	inCable
+	inCooling
+)
+
+var faults = map[Class]struct {
+	part    part
+	gravity int
+}{
+	DeviceUnstable: {inDevice, 0}, DeviceFirmware: {inDevice, 1}, DeviceDead: {inDevice, 2},
+	BusLink: {inBus, 0}, BusPoisoned: {inBus, 1},
+	LinkCable:      {inCable, 0},
+	DeviceOverheat: {inCooling, 0},
+}
+
+// odds are the certainties of the suspects, in percent. They are judgement, not measurement.
+type odds struct{ driver, device, slot, cable int }
+
+func oddsFor(fault Class, cause ereports.Class, cureKnown bool) odds {
+	switch {
+	case fault == LinkCable && cureKnown:
+		return odds{cable: 50, driver: 40, device: 10}
+	case fault == LinkCable:
+		return odds{cable: 80, device: 20}
+	case fault == BusLink:
+		return odds{slot: 60, device: 40}
+	case fault == DeviceOverheat:
+		return odds{slot: 60, device: 30, cable: 10}
+	case cureKnown && fault != DeviceDead:
+		return odds{driver: 70, device: 30}
+	case cause == ereports.BusDMAFault, cause == ereports.DeviceMismatch:
+		return odds{driver: 60, device: 40}
+	case under(cause, string(ereports.BusPrefix)):
+		return odds{device: 60, slot: 40}
+	case fault == DeviceUnstable && cause == ereports.DeviceStall:
+		return odds{device: 50, driver: 50}
+	}
+	return odds{device: 80, driver: 20}
+}
+
+// commonest returns the class of most of a case's errors.
+func (c *Case) commonest() (cause ereports.Class) {
+	counts := map[ereports.Class]int{}
+	for _, e := range c.Ereports {
+		if counts[e.Class]++; counts[e.Class] >= counts[cause] {
+			cause = e.Class
+		}
+	}
+	return cause
+}
+
+func (c *Case) cure() (advice.Cure, bool) { return advice.CureFor(c.Driver, c.commonest()) }
+
+// describe brings all that is derived up to date. s is the NIC of the case.
+func (c *Case) describe(s *subject) {
+	cause := c.commonest()
+	cure, known := c.cure()
+	c.Suspects = c.suspects(oddsFor(c.Class, cause, known))
+	c.Impact, c.Advice, c.Cure, c.Pin = c.impact(s), advice.For(cause), "", ""
+	if c.Class == DeviceDead {
+		c.Advice = strings.TrimSpace("If it is still lost, 'nicwarden status' says why each reset failed; a cold power cycle does more than any reset. " + c.Advice)
+	}
+	switch {
+	case known && len(c.Pinned) > 0:
+		c.Advice += " The known cure for " + c.Driver + " has been pinned: " + strings.Join(c.Pinned, ", ") + "."
+	case known:
+		c.Advice += " The known lasting cure for " + c.Driver + " is to " + cure.What + "."
+		c.Cure = cure.Shell(c.NIC)
+		c.Pin = cure.Pin(c.NIC)
+	}
+}
+
+func (c *Case) suspects(o odds) []Suspect {
+	all := slices.DeleteFunc([]Suspect{
+		{"driver", o.driver, strings.TrimSpace("the driver " + c.Driver)},
+		{"device", o.device, strings.TrimSpace("the card " + c.MAC)},
+		{"slot", o.slot, "the slot or riser at " + c.Address},
+		{"cable", o.cable, "the cable or optic of " + c.NIC},
+	}, func(s Suspect) bool { return s.Certainty == 0 })
+	slices.SortStableFunc(all, func(a, b Suspect) int { return b.Certainty - a.Certainty })
+	return all
+}
+
+func (c *Case) impact(s *subject) string {
+	var parts []string
+	switch {
+	case c.Retired:
+		parts = append(parts, "The NIC is retired, and carries no traffic.")
+	case s != nil && s.Lost != nil:
+		parts = append(parts, "Service is lost.")
+	case s != nil && s.Degraded:
+		parts = append(parts, "Service is degraded.")
+	default:
+		parts = append(parts, "The NIC is in service.")
+	}
+	down := (time.Duration(c.DownMS) * time.Millisecond).Round(100 * time.Millisecond)
+	if c.Outages == 1 {
+		parts = append(parts, fmt.Sprintf("One outage lasted %v.", down))
+	} else if c.Outages > 1 {
+		parts = append(parts, fmt.Sprintf("%d outages lasted %v in all.", c.Outages, down))
+	}
+	return strings.Join(parts, " ")
+}

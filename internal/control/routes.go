@@ -1,0 +1,78 @@
+package control
+
+import (
+	"context"
+	"iter"
+	"net/http"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/fma"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+// A Daemon is what the socket gives access to.
+type Daemon struct {
+	Supervisor *supervisor.Supervisor
+	History    *ereports.Log
+	Manager    *fma.Manager
+	// Trouble lists the daemon's own problems.
+	Trouble func() []string
+}
+
+func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
+	s := d.Supervisor
+	handle(mux, Status, false, d.Trouble, func(_ context.Context, r Request) iter.Seq2[supervisor.Status, error] {
+		return List(s.Status(r.NIC))
+	})
+	handle(mux, Get, false, nil, func(ctx context.Context, r Request) iter.Seq2[supervisor.Setting, error] {
+		return List(s.Get(ctx, r.NIC))
+	})
+	handle(mux, Ereports, false, d.History.Trouble, func(_ context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
+		return d.History.Read(r.Query)
+	})
+	handle(mux, Follow, false, nil, func(ctx context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
+		return func(yield func(ereports.Ereport, error) bool) {
+			ctx, cancel := context.WithCancel(ctx)
+			defer cancel()
+			defer context.AfterFunc(running, cancel)()
+			d.History.Follow(ctx, r.Query)(yield)
+		}
+	})
+	handle(mux, Summary, false, d.History.Trouble, func(_ context.Context, r Request) iter.Seq2[ereports.Summary, error] {
+		return List(d.History.Summarize(r.Query))
+	})
+	handle(mux, Faults, false, d.Trouble, func(context.Context, Request) iter.Seq2[fma.Case, error] {
+		return List(d.Manager.Cases(), nil)
+	})
+
+	change := func(command string, do func(context.Context, Request) error) {
+		handle(mux, command, true, nil, func(ctx context.Context, r Request) iter.Seq2[supervisor.Status, error] {
+			if err := do(ctx, r); err != nil {
+				return List[supervisor.Status](nil, err)
+			}
+			return List(s.Status(r.NIC))
+		})
+	}
+	change(Set, func(ctx context.Context, r Request) error { return s.Set(ctx, r.NIC, r.Values) })
+	change(Unset, func(ctx context.Context, r Request) error { return s.Unset(ctx, r.NIC, r.Keys) })
+	change(Reset, func(ctx context.Context, r Request) error { return s.Reset(ctx, r.NIC, r.Rung) })
+	for command, how := range map[string]fma.State{Repair: fma.Repaired, Acquit: fma.Acquitted} {
+		handle(mux, command, true, nil, func(ctx context.Context, r Request) iter.Seq2[fma.Case, error] {
+			return List(d.close(ctx, r.Case, how))
+		})
+	}
+}
+
+func (d Daemon) close(ctx context.Context, name string, how fma.State) ([]fma.Case, error) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	closed, err := d.Manager.Close(ctx, name, how)
+	for _, c := range closed {
+		if c.Class == fma.LinkCable && how == fma.Acquitted { // So the link is meant to be this slow.
+			_ = d.Supervisor.Accept(ctx, nic.Identity{Address: c.Address, MAC: c.MAC}.Key())
+		}
+	}
+	return closed, err
+}

@@ -1,0 +1,147 @@
+// Package daemon wires the supervisor, the stores, the diagnosis and the control
+// socket into one process.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/fma"
+	"github.com/nicwarden/nicwarden/internal/config"
+	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/hook"
+	"github.com/nicwarden/nicwarden/nic/kernel"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+// Options are what Run needs.
+type Options struct {
+	StateDir, Socket string
+	Version          string
+	Names            []string
+	Config           config.Config
+	Log              *slog.Logger
+}
+
+// A daemon is the parts of a running one.
+type daemon struct {
+	Stores
+	log        *slog.Logger
+	supervisor *supervisor.Supervisor
+	manager    *fma.Manager
+	hooks      *hook.Runner
+	finder     *finder
+	started    time.Time
+}
+
+// Run runs the daemon until ctx ends.
+func Run(ctx context.Context, o Options) error {
+	o.Config.Policy.Observe = o.Config.Policy.Observe || len(o.Names) == 0
+	if err := checkPrivileges(o.Config.Policy.Observe); err != nil {
+		return err
+	}
+	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if err != nil {
+		return fmt.Errorf("/proc must be mounted: %w", err)
+	}
+	host, err := kernel.NewHost()
+	if err != nil {
+		return err
+	}
+	defer host.Close()
+	f := &finder{host: host, policy: o.Config.Policy, boot: strings.TrimSpace(string(boot)), log: o.Log}
+	if err := f.precheck(ctx, o.Names, o.StateDir); err != nil {
+		return err
+	}
+
+	unlock, err := lockState(o.StateDir, o.Log)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	listener, err := control.Listen(o.Socket)
+	if err != nil {
+		return err
+	}
+	defer listener.Close() //nolint:errcheck // The server closes it first, if it starts.
+	d := &daemon{log: o.Log, finder: f, hooks: hook.New(o.Log), started: time.Now()}
+	if d.Stores, err = OpenStores(o.StateDir); err != nil {
+		return err
+	}
+	defer d.Close(o.Log)
+
+	d.hooks.Use(o.Config.Hook)
+	d.supervisor = supervisor.New(supervisor.Config{Store: d.State, History: d, Logger: o.Log, Boot: f.boot})
+	d.manager = fma.New(fma.Config{Store: d.State, Host: fleet{d}, Post: d.tell, Opened: d.hooks.Opened}, o.Config.Diagnosis)
+	f.store, f.supervisor = d.State, d.supervisor
+	defer f.close()
+	if err := f.add(ctx, o.Names); err != nil {
+		return err
+	}
+	if err := stayResident(); err != nil {
+		o.Log.Warn("the program could be paged out to a disk behind the NIC", "error", err)
+	}
+
+	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History, Manager: d.manager, Trouble: d.trouble})
+	server.ErrorLog = slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn)
+	go func() { _ = server.Serve(listener) }() // It returns only at shutdown.
+	o.Log.Info("running", "version", o.Version, "socket", o.Socket, "state", o.StateDir)
+	d.work(ctx, o)
+	o.Log.Info("stopped")
+
+	farewell, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	if err := server.Shutdown(farewell); errors.Is(err, context.DeadlineExceeded) {
+		return server.Close()
+	}
+	return nil
+}
+
+func (d *daemon) work(ctx context.Context, o Options) {
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	supervised := make(chan struct{})
+	defer close(supervised)
+	tasks.Go(func() { d.hooks.Run(supervised) })
+	tasks.Go(func() { d.manager.Run(ctx) })
+	tasks.Go(func() { d.logTrouble(ctx, d.log) })
+	tasks.Go(func() { d.keepUp(ctx, o.Config) })
+	tasks.Go(func() { d.followLog(ctx) })
+	if len(o.Names) == 0 {
+		tasks.Go(func() { d.finder.followHotplug(ctx) })
+	}
+	d.supervisor.Run(ctx)
+}
+
+// Post takes the supervisor's ereports.
+func (d *daemon) Post(e ereports.Ereport) {
+	d.History.Post(e)
+	d.hooks.Post(e)
+	d.manager.Post(e)
+}
+
+// tell takes the Manager's.
+func (d *daemon) tell(e ereports.Ereport) {
+	d.log.Warn(string(e.Class), "nic", e.NIC, "case", e.Evidence["case"], "detail", e.Detail)
+	d.History.Post(e)
+}
+
+func (d *daemon) followLog(ctx context.Context) {
+	var told time.Time
+	err := d.finder.host.FollowLog(ctx, func() {
+		if time.Since(told) > time.Minute {
+			told = time.Now()
+			d.log.Warn("the kernel overwrote lines of its log before they were read")
+		}
+	})
+	if err != nil && ctx.Err() == nil {
+		d.log.Warn("going on without the kernel log", "error", err)
+	}
+}

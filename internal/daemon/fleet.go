@@ -1,0 +1,50 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/nicwarden/nicwarden/fma"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+// A fleet shows the supervised NICs to the fault manager.
+type fleet struct{ *daemon }
+
+func (f fleet) NICs() (nics []fma.NIC) {
+	for _, v := range f.supervisor.Vitals() {
+		n := fma.NIC{Name: v.Name, Address: v.Address, MAC: v.MAC, Armed: !v.Observe, Stranded: v.Stranded, Retired: v.Retired,
+			Works: v.Link == "up" && (v.Service == supervisor.OK || v.Service == supervisor.Degraded)}
+		n.Port, n.Gateway = kernel.Role(f.State.Get(v.Identity).Learned)
+		if n.Stranded {
+			n.TeamWorks = f.finder.teamWorks(v.Identity)
+		}
+		nics = append(nics, n)
+	}
+	return nics
+}
+
+func key(n fma.NIC) string { return nic.Identity{Address: n.Address, MAC: n.MAC}.Key() }
+
+func (f fleet) Pin(ctx context.Context, n fma.NIC, settings map[string]string) ([]string, error) {
+	have, err := f.supervisor.Get(ctx, key(n))
+	if err != nil {
+		return nil, err
+	}
+	settings = maps.Clone(settings)
+	maps.DeleteFunc(settings, func(key, _ string) bool {
+		return !slices.ContainsFunc(have, func(s supervisor.Setting) bool { return s.Key == key && s.Possible != "" })
+	})
+	if len(settings) == 0 {
+		return nil, errors.New("the NIC has none of its settings")
+	}
+	return slices.Sorted(maps.Keys(settings)), f.supervisor.Set(ctx, key(n), settings)
+}
+
+func (f fleet) Retire(n fma.NIC, retire bool) {
+	_ = f.supervisor.Retire(key(n), retire) // It may have left meanwhile.
+}

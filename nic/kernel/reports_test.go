@@ -1,0 +1,78 @@
+package kernel
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/internal/kernlog"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+)
+
+func TestLinesReachOnlyTheirNIC(t *testing.T) {
+	port := func(name, address string, b *binding) *device {
+		d := &device{id: nic.Identity{Name: name, Address: address}}
+		d.bound.Store(b)
+		return d
+	}
+	for line, want := range map[string]string{
+		"igc 0000:02:00.0 eth0: Detected Tx Unit Hang":                                   "eth0:link ",
+		"igc 0000:02:00.0 oldname: Detected Tx Unit Hang":                                "eth0:link ",
+		"igc 0000:07:00.0 eth0: Detected Tx Unit Hang":                                   "", // in another namespace
+		"NETDEV WATCHDOG: eth0 (igc): transmit queue 0 timed out":                        "eth0:link ",
+		"NETDEV WATCHDOG: eth0 (iavf): transmit queue 0 timed out":                       "",
+		"NETDEV WATCHDOG: eth00 (igc): transmit queue 0 timed out":                       "",
+		"virtio_net virtio3 eth1: NETDEV WATCHDOG: CPU: 0: transmit queue 0 timed out":   "eth1:link ",
+		"mlx4_en 0000:04:00.0 eth3: NETDEV WATCHDOG: CPU: 0: transmit queue 0 timed out": "eth3:link ",
+		"mlx4_core 0000:04:00.0: command 0x31 timed out (go bit not cleared)":            "eth2:rebind eth3:rebind ",
+		"nvme 0000:02:00.1: controller is down; will reset":                              "",
+	} {
+		all := []*device{
+			port("eth0", "0000:02:00.0", &binding{driver: "igc", alone: true}),
+			port("eth1", "0000:03:00.0", &binding{driver: "virtio_net", virtio: "/sys/devices/virtio3", alone: true}),
+			port("eth2", "0000:04:00.0", &binding{driver: "mlx4_core"}),
+			port("eth3", "0000:04:00.0", &binding{driver: "mlx4_core"}),
+		}
+		speakers{}.deliver(kernlog.Parse(line), append([]*device(nil), all...))
+		got := ""
+		for _, d := range all {
+			for _, r := range d.inbox.take() {
+				got += fmt.Sprintf("%s:%s ", d.id.Name, r.Remedy)
+			}
+		}
+		if got != want {
+			t.Errorf("%s: reached %q, want %q", line, got, want)
+		}
+	}
+}
+
+func TestAnInboxIsBounded(t *testing.T) {
+	var in inbox
+	for i := range 10_000 {
+		in.put(kernlog.Message{Class: "a", Text: fmt.Sprint(i)}, true)
+	}
+	in.put(kernlog.Message{Class: "b", Text: "a reset's own doing"}, false)
+	if reports, lines := in.take(), in.recent(); len(reports) != 1 || reports[0].Count != 10_000 || len(lines) != keptLines || lines[keptLines-2] != "9999" {
+		t.Errorf("got %+v and %q", reports, lines)
+	}
+}
+
+// No emulated NIC has devlink, so these are the messages of the kernel's documentation.
+func TestHealthReportersAreDecoded(t *testing.T) {
+	reply := func(device, name string, state uint8, errors uint64) nl.Attrs {
+		return nl.Attrs{nl.Text(unix.DEVLINK_ATTR_BUS_NAME, "pci"), nl.Text(unix.DEVLINK_ATTR_DEV_NAME, device),
+			nl.Nest(unix.DEVLINK_ATTR_HEALTH_REPORTER, nl.Text(unix.DEVLINK_ATTR_HEALTH_REPORTER_NAME, name),
+				nl.Raw(unix.DEVLINK_ATTR_HEALTH_REPORTER_STATE, []byte{state}),
+				nl.Raw(unix.DEVLINK_ATTR_HEALTH_REPORTER_ERR_COUNT, nl.Native.AppendUint64(nil, errors)),
+				nl.Raw(unix.DEVLINK_ATTR_HEALTH_REPORTER_RECOVER_COUNT, nl.Native.AppendUint64(nil, 1)))}
+	}
+	const own = "0000:01:00.0"
+	got := reporters([]nl.Attrs{reply(own, "fw", 0, 2), reply("0000:02:00.0", "fw", 1, 9), reply(own, "tx", 1, 3), reply(own, "tx", 0, 1)}, reply(own, "", 0, 0))
+	want := []nic.Reporter{{Name: "fw", Errors: 2, Recoveries: 1}, {Name: "tx", Errors: 4, Recoveries: 2, Failing: true}}
+	if diff := cmp.Diff(want, got); diff != "" {
+		t.Error(diff)
+	}
+}

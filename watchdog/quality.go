@@ -1,0 +1,183 @@
+package watchdog
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+const (
+	// errorWindow is the period over which damaged frames are counted.
+	errorWindow = 10 * time.Second
+	// fewErrors in a window are not worth an ereport.
+	fewErrors = 4
+	// One damaged frame in harmfulEvery is enough to cripple TCP.
+	harmfulEvery = 1000
+	// flapLosses of the link within flapWindow are flapping.
+	flapLosses = 5
+	flapWindow = 5 * time.Minute
+	// cleanFor is how long errors or flapping must have stopped to have passed.
+	cleanFor = time.Minute
+	// slowFor outlasts a renegotiation, and the reading of the settings that caused it.
+	slowFor = 10 * time.Second
+)
+
+// quality follows what impairs a NIC without stopping it.
+type quality struct {
+	base      nic.Counters // at the start of the window
+	baseAt    moment
+	errors    *Finding // awaits the next verdict
+	damaged   string   // while errors are harmful
+	damagedAt moment
+
+	losses   []moment // the latest
+	flapping bool
+
+	speed, usual uint32
+	slowSince    moment
+
+	reporters map[string]uint64 // errors, by name
+}
+
+// Expect sets the speed below which the link is slow, in Mb/s. With 0 none is.
+func (w *Watchdog) Expect(speed uint32) { w.quality.usual = speed }
+
+// Excuse says that the link's recent losses were an operator's doing.
+func (w *Watchdog) Excuse() {
+	if !w.quality.flapping {
+		w.quality.losses = nil
+	}
+}
+
+func (q *quality) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) {
+	if !s.Up {
+		q.losses, q.flapping = nil, false
+	}
+	if s.LinkChanges != prev.LinkChanges || !s.Carrier {
+		q.baseAt = 0 // A link that comes or goes damages frames.
+	}
+	if q.errors != nil {
+		v.Errors, q.errors = append(v.Errors, *q.errors), nil
+	}
+	if w.now-q.damagedAt > cleanFor {
+		q.damaged = ""
+	}
+	v.impair(ereports.BusNarrowed, s.Bus.Narrowed)
+	v.impair(ereports.LinkErrors, q.damaged)
+	q.flaps(w.now, prev, s, v)
+	q.health(s, v)
+	if q.speed >= q.usual || q.speed == 0 {
+		q.slowSince = 0
+	} else if hold(&q.slowSince, true, w.now); w.now-q.slowSince >= slowFor {
+		v.impair(ereports.LinkSlow, fmt.Sprintf("the link runs at %d Mb/s, not its usual %d", q.speed, q.usual))
+	}
+}
+
+func (v *Verdict) impair(class ereports.Class, detail string) {
+	if detail != "" {
+		v.Impaired = append(v.Impaired, Finding{Class: class, Detail: detail})
+	}
+}
+
+func (q *quality) flaps(now moment, prev, s nic.Sample, v *Verdict) {
+	if s.Up && prev.Up && s.LinkChanges > prev.LinkChanges {
+		// Changes alternate, and several can fall between two samples.
+		lost := (s.LinkChanges - prev.LinkChanges) / 2
+		if !s.Carrier && (s.LinkChanges-prev.LinkChanges)%2 == 1 {
+			lost++
+		}
+		for range min(lost, flapLosses) {
+			q.losses = append(q.losses[max(0, len(q.losses)-flapLosses+1):], now)
+		}
+		was := q.flapping
+		if q.flapping = was || len(q.losses) == flapLosses && now-q.losses[0] <= flapWindow; q.flapping && lost > 0 {
+			if !was {
+				lost = flapLosses
+			}
+			v.Errors = append(v.Errors, Finding{Class: ereports.LinkFlapping, Detail: "the link keeps going down", Count: lost})
+		}
+	}
+	if q.flapping && now-q.losses[len(q.losses)-1] > cleanFor {
+		q.losses, q.flapping = nil, false
+	}
+	if q.flapping {
+		v.impair(ereports.LinkFlapping, "the link keeps going down")
+	}
+}
+
+func (q *quality) health(s nic.Sample, v *Verdict) {
+	var failing []string
+	for _, r := range s.Health {
+		if was, known := q.reporters[r.Name]; known && r.Errors > was {
+			v.Errors = append(v.Errors, Finding{
+				Class: ereports.DeviceHealth, Count: r.Errors - was, Source: r.Name,
+				Detail:   fmt.Sprintf("the driver's health reporter %q saw an error", r.Name),
+				Evidence: map[string]string{"reporter": r.Name, "errors": number(r.Errors), "recoveries": number(r.Recoveries)},
+			})
+		}
+		if q.reporters == nil {
+			q.reporters = map[string]uint64{}
+		}
+		if q.reporters[r.Name] = r.Errors; r.Failing {
+			failing = append(failing, r.Name)
+		}
+	}
+	if failing != nil {
+		v.impair(ereports.DeviceHealth, "the driver's health reporters show an error: "+strings.Join(failing, ", "))
+	}
+}
+
+func number(n uint64) string { return strconv.FormatUint(n, 10) }
+
+func (q *quality) answer(now moment, a nic.Answer) {
+	if a.Speed != 0 {
+		q.speed = a.Speed
+	}
+	c := a.Counters
+	if q.baseAt != 0 && now-q.baseAt < errorWindow {
+		return
+	}
+	base, counting := q.base, q.baseAt != 0 && c.RxPackets >= q.base.RxPackets && c.TxPackets >= q.base.TxPackets
+	if q.base, q.baseAt = c, now; !counting {
+		return
+	}
+	var bad uint64
+	var kinds []string
+	evidence, before := map[string]string{}, damage(base)
+	for i, kind := range damage(c) {
+		if kind.n > before[i].n {
+			n := kind.n - before[i].n
+			bad, kinds, evidence[kind.key] = bad+n, append(kinds, fmt.Sprintf("%d %s", n, kind.text)), number(n)
+		}
+	}
+	if bad <= fewErrors {
+		return
+	}
+	frames := bad + c.RxPackets - base.RxPackets + c.TxPackets - base.TxPackets
+	evidence["frames"] = number(frames)
+	q.errors = &Finding{Class: ereports.LinkErrors, Evidence: evidence,
+		Detail: fmt.Sprintf("%d of %d frames were damaged: %s", bad, frames, strings.Join(kinds, ", "))}
+	if bad*harmfulEvery >= frames {
+		q.damaged, q.damagedAt = "more than one frame in a thousand is damaged", now
+	}
+}
+
+type damageKind struct {
+	key, text string
+	n         uint64
+}
+
+// damage leaves out drops and overruns, which mean only that the host is busy.
+func damage(c nic.Counters) [5]damageKind {
+	return [...]damageKind{
+		{"rx_crc_errors", "CRC errors", c.RxCRC},
+		{"rx_frame_errors", "alignment errors", c.RxFrame},
+		{"rx_length_errors", "length errors", c.RxLength},
+		{"tx_carrier_errors", "carrier errors", c.TxCarrier},
+		{"tx_window_errors", "late collisions", c.TxWindow},
+	}
+}
