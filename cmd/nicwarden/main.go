@@ -54,7 +54,7 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		a.unsetCommand(), a.resetCommand(), a.ereportsCommand(), a.faultsCommand(),
 		a.closeCommand(control.Repair, "Close a case because its cause has been mended"),
 		a.closeCommand(control.Acquit, "Close a case because nothing was wrong"),
-		a.versionCommand())
+		a.explainCommand(), a.versionCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

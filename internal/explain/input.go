@@ -1,0 +1,90 @@
+package explain
+
+import (
+	"bufio"
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"io"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// LongestLine is how many bytes of a line are read; the rest is skipped.
+const LongestLine = 64 << 10
+
+// notText lists what people pass in place of a log, by its first bytes.
+var notText = []struct{ magic, problem string }{
+	{"LPKSHHRH", "a binary journal; try: journalctl -k --file FILE | nicwarden explain -"},
+	{"\xfd7zXZ", "compressed with xz; try: xzcat FILE | nicwarden explain -"},
+	{"\x28\xb5\x2f\xfd", "compressed with zstd; try: zstdcat FILE | nicwarden explain -"},
+	{"BZh9", "compressed with bzip2; try: bzcat FILE | nicwarden explain -"},
+	{"PK\x03\x04", "a zip archive or an office document; save the log as plain text"},
+	{"%PDF", "a PDF; save the log as plain text"},
+	{"\x89PNG", "a picture; save the log as plain text"},
+	{"\xff\xd8\xff", "a picture; save the log as plain text"},
+	{"\x7fELF", "a program or a core dump, not a log"},
+}
+
+// decode undoes gzip and UTF-16.
+func decode(r io.Reader) (io.Reader, error) {
+	in := bufio.NewReaderSize(r, LongestLine)
+	start, _ := in.Peek(8) // An error comes again with the first read.
+	if bytes.HasPrefix(start, []byte("\x1f\x8b")) {
+		unzipped, err := gzip.NewReader(in)
+		if err != nil {
+			return nil, fmt.Errorf("it is a damaged gzip file: %w", err)
+		}
+		in = bufio.NewReaderSize(unzipped, LongestLine)
+		start, _ = in.Peek(8)
+	}
+	for _, kind := range notText {
+		if bytes.HasPrefix(start, []byte(kind.magic)) {
+			return nil, errors.New("it is " + kind.problem)
+		}
+	}
+	if bytes.HasPrefix(start, []byte("\xff\xfe")) || bytes.HasPrefix(start, []byte("\xfe\xff")) {
+		return transform.NewReader(in, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder()), nil
+	}
+	return in, nil
+}
+
+// lines splits at LF, CRLF or CR, and counts in cut the lines that were too long.
+func lines(r io.Reader, cut *int) *bufio.Scanner {
+	s := bufio.NewScanner(r)
+	s.Buffer(make([]byte, 2*LongestLine), 2*LongestLine)
+	var skipping, afterCR bool
+	s.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+		// NULs fill the part of a log that a crash left unwritten.
+		start := len(data) - len(bytes.TrimLeft(data, "\x00"))
+		for start < len(data) {
+			rest := data[start:]
+			if wasCR := afterCR; wasCR {
+				if afterCR = false; rest[0] == '\n' {
+					start++
+					continue
+				}
+			}
+			switch end := bytes.IndexAny(rest[:min(len(rest), LongestLine+1)], "\r\n"); {
+			case end >= 0 && skipping:
+				start, skipping, afterCR = start+end+1, false, rest[end] == '\r'
+			case end >= 0:
+				afterCR = rest[end] == '\r'
+				return start + end + 1, rest[:end], nil
+			case skipping:
+				start += min(len(rest), LongestLine)
+			case len(rest) > LongestLine:
+				*cut, skipping = *cut+1, true
+				return start + LongestLine, rest[:LongestLine], nil
+			case atEOF:
+				return len(data), rest, nil
+			default:
+				return start, nil, nil
+			}
+		}
+		return start, nil, nil
+	})
+	return s
+}
