@@ -1,5 +1,6 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 LAB := ./internal/lab
+BENCHED := ./ereports ./internal/explain $(LAB)
 FUZZTIME ?= 20s
 SOAK ?= 10m
 
@@ -32,7 +33,7 @@ lint:
 	go run $(GOLANGCI_LINT) run
 
 bench:
-	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && go test -timeout 60m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x $(LAB)
+	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && go test -p 1 -timeout 60m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x $(BENCHED)
 
 soak:
 	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && NICWARDEN_SOAK=$(SOAK) go test -count=1 -timeout 0 -parallel 3 -v -run TestSoak $(LAB)

@@ -52,7 +52,7 @@ func Open(path string) (*Log, error) {
 }
 
 // OpenReadOnly opens the log of a daemon that is not running. Only Read,
-// Summarize and Close may be called on it.
+// Summarise and Close may be called on it.
 func OpenReadOnly(path string) (*Log, error) {
 	l := newLog(path)
 	if err := l.file.OpenReadOnly(); err != nil {

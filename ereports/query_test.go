@@ -52,7 +52,7 @@ func FuzzClassGlob(f *testing.F) {
 	f.Add("*.[a-d]evice.s?all")
 	f.Fuzz(func(t *testing.T, glob string) {
 		q := Query{Classes: []string{glob}}
-		if q.Check() == nil && !strings.ContainsAny(glob, `*?[\`) && q.picksClass(DeviceStall) && !strings.Contains(string(DeviceStall), strings.ToLower(glob)) {
+		if class := string(DeviceStall); q.Check() == nil && !strings.ContainsAny(glob, `*?[\`) && q.picksClass(DeviceStall) && !strings.Contains(class, strings.ToLower(glob)) {
 			t.Errorf("%q matches", glob)
 		}
 	})
@@ -103,9 +103,10 @@ func TestQueriesAgainstAModel(t *testing.T) {
 			if extras&2 != 0 {
 				q.Until = minutes(t, "until")
 			}
-			if extras&12 == 4 {
+			switch extras & 12 {
+			case 4:
 				q.ENAs = []ENA{4, 9, 3}
-			} else if extras&12 == 8 {
+			case 8:
 				q.After = rapid.Uint64Range(0, seq+1).Draw(t, "after")
 			}
 			var want []string
@@ -213,7 +214,7 @@ func TestSummary(t *testing.T) {
 		l.add(Ereport{Time: time.Now(), NIC: "eth0", Class: LinkFlapping, Count: 40})
 		time.Sleep(100 * time.Second)
 
-		got, err := l.Summarize(Query{Classes: []string{"lost", "link"}})
+		got, err := l.Summarise(Query{Classes: []string{"lost", "link"}})
 		want := []Summary{
 			{NIC: "eth0", Since: start, Until: time.Now(), Counts: map[Class]uint64{ServiceLost: 3, LinkFlapping: 40},
 				Outages: 2, DownMS: 12000, MeanRecoveryMS: 6000, LongestRecoveryMS: 10000, Availability: 0.988},
@@ -224,7 +225,7 @@ func TestSummary(t *testing.T) {
 		if diff := cmp.Diff(want, got, near); diff != "" || err != nil {
 			t.Error(err, diff)
 		}
-		got, _ = l.Summarize(Query{NICs: []string{"eth0"}, Since: start.Add(107 * time.Second), Until: start.Add(117 * time.Second)})
+		got, _ = l.Summarise(Query{NICs: []string{"eth0"}, Since: start.Add(107 * time.Second), Until: start.Add(117 * time.Second)})
 		if s := got[0]; s.Outages != 1 || s.DownMS != 2000 || s.Availability != 0.8 {
 			t.Errorf("with an outage that began before the period: %+v", s)
 		}

@@ -36,10 +36,10 @@ type tally struct {
 	recovery time.Duration
 }
 
-// Summarize returns a Summary for each NIC that has ereports under q, sorted by
+// Summarise returns a Summary for each NIC that has ereports under q, sorted by
 // name. The classes in q restrict only the counts. The period begins no earlier
 // than the history, and ends no later than now.
-func (l *Log) Summarize(q Query) ([]Summary, error) {
+func (l *Log) Summarise(q Query) ([]Summary, error) {
 	since, until := q.Since, time.Now()
 	if began := l.began(); since.Before(began) && began.Before(until) {
 		since = began

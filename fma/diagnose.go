@@ -85,14 +85,14 @@ func (m *Manager) subjectOf(e ereports.Ereport) *subject {
 
 func (m *Manager) count(s *subject, r rule, e Event) {
 	g := s.Engines[r.engine]
-	c := m.openCase(s, r.fault)
-	if c != nil && faults[r.fault].gravity <= faults[c.Class].gravity {
+	switch c := m.openCase(s, r.fault); {
+	case c != nil && faults[r.fault].gravity <= faults[c.Class].gravity:
 		c.add(e)
 		m.update(c)
-	} else if g.add(e, r.limit, r.weighted) {
+	case g.add(e, r.limit, r.weighted):
 		delete(s.Engines, r.engine)
 		m.diagnose(s, r.fault, r.problem(e), g)
-	} else {
+	default:
 		s.Engines[r.engine] = g
 	}
 }

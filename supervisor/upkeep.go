@@ -68,7 +68,7 @@ func (s *Supervisor) Maintain(ctx context.Context, name string) (bool, error) {
 		return false, err
 	}
 	v, _ := m.board.read()
-	if v.service() != Degraded || m.refuse(v) != nil || !v.sample.Up {
+	if allowed := m.refuse(v) == nil; !allowed || v.service() != Degraded || !v.sample.Up {
 		return false, nil
 	}
 	worst := slices.MaxFunc(slices.Collect(maps.Keys(v.conditions)), func(a, b condition) int { return rank(remedies[a]) - rank(remedies[b]) })

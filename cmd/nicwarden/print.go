@@ -83,11 +83,12 @@ func statusTable(row func(...string), all []supervisor.Status) {
 		if s.Reason != "" {
 			service += ": " + s.Reason
 		}
-		if s.Observe {
+		switch {
+		case s.Observe:
 			mode = "observing"
-		} else if s.Retired {
+		case s.Retired:
 			mode = "retired; see 'nicwarden faults'"
-		} else if s.DropMode {
+		case s.DropMode:
 			mode += ", in drop-mode"
 		}
 		row(s.NIC, strings.Join(strings.Fields(s.Driver+" "+s.Address+" "+s.MAC+" "+s.Model), " "))

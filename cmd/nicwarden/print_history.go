@@ -114,7 +114,7 @@ func printEreport(w io.Writer, e ereports.Ereport, verbose bool) error {
 func (a *app) printSummaries(ctx context.Context, h historyFlags) error {
 	all := ask(ctx, a, control.Summary, control.Request{Query: h.Query}, daemon.HistoryFile,
 		fromLog(func(log *ereports.Log) iter.Seq2[ereports.Summary, error] {
-			return control.List(log.Summarize(h.Query))
+			return control.List(log.Summarise(h.Query))
 		}))
 	if !h.csv {
 		return show(a, all, summaryTable)

@@ -41,7 +41,7 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 		}
 	})
 	handle(mux, Summary, false, d.History.Trouble, func(_ context.Context, r Request) iter.Seq2[ereports.Summary, error] {
-		return List(d.History.Summarize(r.Query))
+		return List(d.History.Summarise(r.Query))
 	})
 	handle(mux, Faults, false, d.Trouble, func(context.Context, Request) iter.Seq2[fma.Case, error] {
 		return List(d.Manager.Cases(), nil)

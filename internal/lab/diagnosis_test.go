@@ -22,7 +22,7 @@ func TestEightCuredHangsOpenOneCase(t *testing.T) {
 	g.Sh(`printf '#!/bin/sh\ncut -d\\" -f4 >>/tmp/events\n' >/tmp/hook; chmod +x /tmp/hook`)
 	d := start(t, g, "eth0 --hook /tmp/hook --retire")
 	for range 8 {
-		cure(t, d, 0, lab.SurpriseReset)
+		cure(t, d, lab.SurpriseReset)
 	}
 	before := d.cases("")
 	if len(before) != 1 || before[0].Class != fma.DeviceUnstable || before[0].Outages != 8 || before[0].Retired {
@@ -78,7 +78,7 @@ func TestErrorsThatNeedNoReset(t *testing.T) {
 			t.Errorf("got %+v after:%v", cases, h)
 		}
 	})
-	step(t, g, "a flapping link is degraded", func(t *testing.T) {
+	step(t, g, "a flapping link is degraded", func(*testing.T) {
 		for range 5 {
 			for _, state := range [][2]string{{"off", "0"}, {"on", "1"}} {
 				g.Monitor("set_link nic1 " + state[0])
@@ -116,7 +116,7 @@ func TestResponses(t *testing.T) {
 	})
 	d := start(t, g, "eth0 eth1 --apply-cures --retire --serd-device 0/1h --case-lost 1s --highest-rung link")
 	step(t, g, "the known cure is applied and pinned", func(t *testing.T) {
-		cure(t, d, 0, lab.TxEngineOff)
+		cure(t, d, lab.TxEngineOff)
 		for _, key := range []string{"tx_queue_0", "tx_packets", "pci", "driver_version", "firmware_version", "detected_ms"} {
 			if evidence := d.status("eth0").LastFault.Evidence; evidence[key] == "" {
 				t.Errorf("no %s in %v", key, evidence)

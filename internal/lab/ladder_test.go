@@ -13,15 +13,15 @@ import (
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
-// cure injects a fault, and checks on the wire and in the history that it is cured.
-func cure(t *testing.T, d *daemon, i int, f lab.Fault) (restored ereports.Ereport) {
+// cure injects a fault into eth0, and checks on the wire and in the history that it is cured.
+func cure(t *testing.T, d *daemon, f lab.Fault) (restored ereports.Ereport) {
 	t.Helper()
-	name := fmt.Sprint("eth", i)
+	const name = "eth0"
 	time.Sleep(3 * time.Second) // Any sooner after a cure would be a relapse.
-	ping := d.g.Ping(lab.Near(i))
+	ping := d.g.Ping(lab.Near(0))
 	defer ping.Stop()
 	injected := time.Now()
-	d.g.Inject(i, f)
+	d.g.Inject(0, f)
 	eventually(t, "a reset", func() bool {
 		s := d.status(name)
 		return s.LastFault != nil && s.LastFault.Time.After(d.lastFault) && s.Service == supervisor.OK
@@ -154,7 +154,7 @@ func TestDeadDeviceWithNoBridgeToFence(t *testing.T) {
 	g := boot(t, lab.Machine{NICs: []lab.Model{lab.Virtio}, Layout: lab.RootBus})
 	d := start(t, g, "eth0")
 	step(t, g, "is removed if that cannot hang", func(t *testing.T) {
-		if restored := cure(t, d, 0, lab.VirtioReset); restored.Evidence["rungs"] != "remove" {
+		if restored := cure(t, d, lab.VirtioReset); restored.Evidence["rungs"] != "remove" {
 			t.Errorf("cured by %q", restored.Evidence["rungs"])
 		}
 	})

@@ -146,7 +146,7 @@ func TestSettings(t *testing.T) {
 		d.await("eth1", supervisor.OK)
 		g.Sh("ip route show 10.44.0.0/16 | grep -q via; ethtool -k eth1 | grep -q 'tx-tcp-segmentation: off'")
 	})
-	step(t, g, "a multipath route keeps the hops that work", func(t *testing.T) {
+	step(t, g, "a multipath route keeps the hops that work", func(*testing.T) {
 		g.Sh(`ip link add other up type dummy; ip addr add 10.6.0.1/24 dev other
 			ip route add 10.45.0.0/16 nexthop via 10.0.1.1 nexthop via 10.6.0.2; ip link set other down
 			nicwarden reset eth1 --rung rebind | grep -q 'degraded.*10.45'; ip route get 10.45.0.1 | grep -q 10.0.1.1

@@ -24,7 +24,7 @@ func TestFunctionsOfOneCard(t *testing.T) {
 		}
 		const identity = "cat /sys/class/net/eth1/ifindex /sys/class/net/eth1/carrier_changes"
 		before, since := g.Sh(identity), time.Now()
-		cure(t, d, 0, lab.SurpriseReset)
+		cure(t, d, lab.SurpriseReset)
 		if back(t, other, since); g.Sh(identity) != before {
 			t.Error("eth1 was reset")
 		}

@@ -121,7 +121,7 @@ func TestFailingDisk(t *testing.T) {
 			if c.running {
 				g.Sh(cd + c.spoil)
 			}
-			restored := cure(t, d, 0, lab.DMAOff)
+			restored := cure(t, d, lab.DMAOff)
 			if diff := cmp.Diff(before, dump(g)); diff != "" {
 				t.Errorf("-before +after:\n%s", diff)
 			}

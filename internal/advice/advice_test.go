@@ -1,0 +1,44 @@
+package advice
+
+import (
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/nicwarden/nicwarden/ereports"
+)
+
+func TestANameStaysOneWordInAShell(t *testing.T) {
+	for _, name := range []string{"eth0", "", "a;b", "$(id)", "it's", "`x`", "a b", "*", "NIC"} {
+		out, err := exec.Command("sh", "-c", "printf '<%s>' "+Quote(name)).Output()
+		if err != nil || string(out) != "<"+name+">" {
+			t.Errorf("%q became %q: %v", name, out, err)
+		}
+	}
+}
+
+func TestEveryClassIsInTheManualAndEveryErrorHasAdvice(t *testing.T) {
+	read := func(path string) string {
+		text, err := os.ReadFile("../../" + path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return string(text)
+	}
+	source := strings.ReplaceAll(read("ereports/ereport.go")+read("fma/case.go"), `BusPrefix + "`, `"ereport.io.pciex.`)
+	classes := regexp.MustCompile(`Class = "((?:ereport|fault)\.\w+\.(.*\w))"`).FindAllStringSubmatch(source, -1)
+	if len(classes) < 40 {
+		t.Fatalf("found only %d classes", len(classes))
+	}
+	manual, needsAdvice := read("docs/classes.md"), regexp.MustCompile(`^ereport\.io\.(device|pciex)\.`)
+	for _, class := range classes {
+		if !strings.Contains(manual, "`"+class[2]+"`") {
+			t.Errorf("%s is not in the manual", class[1])
+		}
+		if needsAdvice.MatchString(class[1]) && For(ereports.Class(class[1])) == "" {
+			t.Errorf("%s has no advice", class[1])
+		}
+	}
+}
