@@ -121,6 +121,7 @@ func (j journal) entry() (entry, bool) {
 		_ = json.Unmarshal(j.Message, &octets)
 		e.text = string(octets)
 	}
+	e.text = strings.TrimSpace(colours.ReplaceAllString(e.text, ""))
 	if micros, err := j.Micros.Int64(); err == nil {
 		e.stamp = time.UnixMicro(micros).Format(time.RFC3339Nano)
 	} else if j.Uptime != "" {
