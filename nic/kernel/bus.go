@@ -1,10 +1,7 @@
 package kernel
 
 import (
-	"strconv"
-
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
 
 // dead are the faults after which a device will not answer its driver again.
@@ -61,7 +58,7 @@ func (b *binding) virtioStatus() (uint64, bool) {
 	if b.virtio == "" {
 		return 0, false
 	}
-	status, err := strconv.ParseUint(sysfs.Text(b.virtio+"/status"), 0, 32)
+	status, err := b.virtioFile.Number()
 	return status, err == nil
 }
 

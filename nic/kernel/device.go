@@ -53,6 +53,7 @@ type device struct {
 	lockWait atomic.Pointer[lockWait]
 	changes  atomic.Uint64 // of ethtool settings
 	dropping atomic.Bool
+	touched  atomic.Bool // it has been written to since the last sample
 	// linkEdited says that link modes or pause were set since the last reading with a link.
 	linkEdited atomic.Bool
 	refused    atomic.Bool // the driver has no reset of its own
@@ -165,6 +166,7 @@ func (d *device) Apply(ctx context.Context, want nic.Settings) error {
 		return err
 	}
 	defer c.Close()
+	defer d.touched.Store(true)
 	defer d.current() // For the new name.
 	// A bond would send traffic to a member that has yet to prove itself.
 	rejoin := !d.dropping.Load() || !d.Info().TeamWorks

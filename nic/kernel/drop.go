@@ -29,6 +29,7 @@ func (d *device) Drop(ctx context.Context) error {
 }
 
 func (d *device) Pass(context.Context) error {
+	d.touched.Store(true)
 	d.dropping.Store(false)
 	if d.gate == nil {
 		return nil

@@ -140,6 +140,9 @@ func (h *Host) overflow() {
 	}
 }
 
+// LinkEvents changes whenever the result of Interfaces may have.
+func (h *Host) LinkEvents() uint64 { return h.links.Load() }
+
 func (h *Host) all() []*device {
 	h.mu.Lock()
 	defer h.mu.Unlock()

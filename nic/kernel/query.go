@@ -117,7 +117,7 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 		})
 	}
 	if detail {
-		if a.Handed, err = handed(c, b.index, len(sysfs.List(sysfs.Net+"/"+link.Name+"/queues", "tx-"))); err != nil {
+		if a.Handed, err = handed(c, link); err != nil {
 			return a, err
 		}
 		if sound {
@@ -146,21 +146,25 @@ func counters(link nl.Link) nic.Counters {
 
 // handed returns the bytes that have left the qdisc, for each queue if it has a
 // class for each.
-func handed(c *nl.Conn, index uint32, queues int) ([]uint64, error) {
+func handed(c *nl.Conn, link nl.Link) ([]uint64, error) {
 	sent := func(m nl.Message) uint64 {
 		if stats := m.Attrs.Bytes(nl.TCAStats); len(stats) >= 8 {
 			return nl.Native.Uint64(stats)
 		}
 		return 0
 	}
-	qdiscs, err := c.Qdiscs(index)
+	if link.Attrs.Text(unix.IFLA_QDISC) == "noqueue" { // The dump below is of every interface.
+		return nil, nil
+	}
+	qdiscs, err := c.Qdiscs(link.Index())
 	i := slices.IndexFunc(qdiscs, func(q nl.Message) bool { return q.Parent() == nl.TCRoot })
-	if err != nil || i < 0 || qdiscs[i].Attrs.Text(nl.TCAKind) == "noqueue" {
+	if err != nil || i < 0 {
 		return nil, err
 	}
 	if qdiscs[i].Attrs.Text(nl.TCAKind) != "mq" {
 		return []uint64{sent(qdiscs[i])}, nil
 	}
+	queues := len(sysfs.List(sysfs.Net+"/"+link.Name+"/queues", "tx-"))
 	perQueue := make([]uint64, queues)
 	for _, q := range qdiscs {
 		if queue := int(q.Parent()&0xffff) - 1; q.Parent()>>16 == qdiscs[i].Handle()>>16 && queue >= 0 && queue < queues {

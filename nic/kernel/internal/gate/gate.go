@@ -32,10 +32,12 @@ type Gate struct {
 	attach       func(ctx context.Context, index uint32, p *ebpf.Program) (detach func(), err error)
 	detaching    sync.WaitGroup
 
-	mu     sync.Mutex
-	index  uint32      // guarded by mu; where the program is attached
-	detach func()      // guarded by mu
-	renew  *time.Timer // guarded by mu; nil while open
+	mu      sync.Mutex
+	index   uint32      // guarded by mu; where the program is attached
+	detach  func()      // guarded by mu
+	renew   *time.Timer // guarded by mu; nil while open
+	opened  time.Time   // guarded by mu
+	dropped uint64      // guarded by mu; the count, as last read
 }
 
 // New loads the program, and attaches it nowhere.
@@ -132,6 +134,7 @@ func (g *Gate) Open() error {
 		return nil
 	}
 	g.renew.Stop()
+	g.opened = time.Now()
 	g.release(g.detach)
 	g.index, g.detach, g.renew = 0, nil, nil
 	return g.until.Put(uint32(0), uint64(0))
@@ -139,8 +142,12 @@ func (g *Gate) Open() error {
 
 // Dropped returns how many frames the gate has dropped.
 func (g *Gate) Dropped() (n uint64, err error) {
-	err = g.count.Lookup(uint32(0), &n)
-	return n, err
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.renew != nil || time.Since(g.opened) < lease { // Else it cannot have changed.
+		err = g.count.Lookup(uint32(0), &g.dropped)
+	}
+	return g.dropped, err
 }
 
 // Close opens the gate and unloads the program.

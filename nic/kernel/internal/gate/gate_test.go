@@ -2,6 +2,7 @@ package gate
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"testing"
 
@@ -28,7 +29,7 @@ func TestGate(t *testing.T) {
 			g, err := New()
 			must(t, err)
 			g.attach = how
-			expect := func(when string, wantSent, wantDropped uint64) {
+			expect := func(when string, send func() error, wantSent, wantDropped uint64) {
 				t.Helper()
 				must(t, send())
 				dropped, err := g.Dropped()
@@ -38,21 +39,26 @@ func TestGate(t *testing.T) {
 			}
 			index := uint32(sysfs.Number(sysfs.Net + "/near/ifindex"))
 			must(t, g.Shut(t.Context(), index))
-			expect("shut", 0, 1)
+			expect("shut", send, 0, 1)
 			if HasPrograms(index) {
 				t.Error("the gate is taken for someone else's program")
 			}
 
-			g.mu.Lock() // as if the process had been stopped, and the lease had run out
-			must(t, g.until.Put(uint32(0), uint64(1)))
-			expect("unattended", 1, 1)
-			g.mu.Unlock()
+			expect("unattended", func() error {
+				g.mu.Lock() // as if the process had been stopped, and the lease had run out
+				defer g.mu.Unlock()
+				return errors.Join(g.until.Put(uint32(0), uint64(1)), send())
+			}, 1, 1)
 
 			must(t, g.Shut(t.Context(), index))
-			expect("shut again", 1, 2)
+			expect("shut again", send, 1, 2)
 			must(t, g.Open())
-			expect("open", 2, 2)
-			g.detaching.Wait()
+			var until uint64
+			if must(t, g.until.Lookup(uint32(0), &until)); until != 0 {
+				t.Error("the gate goes on dropping until it is detached")
+			}
+			g.detaching.Wait() // The kernel drops frames while it takes a qdisc away.
+			expect("open", send, 2, 2)
 			g.Close()
 			if left := testns.Sh(t, "tc qdisc show dev near"); strings.Contains(left, "clsact") {
 				t.Errorf("left behind: %s", left)

@@ -1,6 +1,7 @@
 package pcibus
 
 import (
+	"encoding/binary"
 	"fmt"
 	"strings"
 
@@ -25,17 +26,34 @@ type Monitor struct {
 	sources  []*errorSource
 	mayWrite bool
 	narrowed int // polls in a row
+	// These stay open for the checks of every sample.
+	config, power sysfs.File
 }
 
 // NewMonitor takes note of the errors recorded so far, which it will not
 // report. With mayWrite set it clears latched errors, so that a repeat shows.
 func NewMonitor(fn Function, mayWrite bool) *Monitor {
-	m := &Monitor{fn: fn, caps: fn.capabilities(), mayWrite: mayWrite}
+	m := &Monitor{fn: fn, caps: fn.capabilities(), mayWrite: mayWrite,
+		config: sysfs.Open(string(fn) + "/config"), power: sysfs.Open(string(fn) + "/power/runtime_status")}
 	m.sources = append(m.sources, newErrorSource(fn, m.caps))
 	if port := fn.Port(); port != "" {
 		m.sources = append(m.sources, newErrorSource(port, port.capabilities()))
 	}
 	return m
+}
+
+// Close frees the Monitor's files.
+func (m *Monitor) Close() {
+	m.config.Close()
+	m.power.Close()
+}
+
+// read is Function.read without the cost of opening the file.
+func (m *Monitor) read(offset, bits int64) (uint32, bool) {
+	var word [4]byte
+	got, err := m.config.ReadAt(offset, int(bits/8))
+	n := copy(word[:], got)
+	return binary.LittleEndian.Uint32(word[:]), err == nil && n == int(bits/8)
 }
 
 // Checks names what can be checked on this function.
@@ -55,13 +73,13 @@ func (m *Monitor) Checks() []string {
 // Asleep reports whether power management has turned the function off, as
 // drivers do when the cable is out.
 func (m *Monitor) Asleep() bool {
-	state := sysfs.Text(string(m.fn) + "/power/runtime_status")
+	state, _ := m.power.Read()
 	return state == "suspended" || state == "suspending" || state == "resuming"
 }
 
 // Faults compares a running function with its baseline, which it raises.
 func (m *Monitor) Faults(base *Baseline) nic.BusFault {
-	command, ok := m.fn.read(regCommand, 32)
+	command, ok := m.read(regCommand, 32)
 	switch {
 	case !ok:
 		return 0
@@ -102,7 +120,7 @@ func (m *Monitor) control(capability int64) uint32 {
 	if capability == 0 {
 		return 0
 	}
-	v, _ := m.fn.read(capability+2, 16)
+	v, _ := m.read(capability+2, 16)
 	return v
 }
 
@@ -120,7 +138,7 @@ func (m *Monitor) link() (speed, width uint32) {
 	if m.caps.express == 0 {
 		return 0, 0
 	}
-	status, _ := m.fn.read(m.caps.express+expressLinkStatus, 16)
+	status, _ := m.read(m.caps.express+expressLinkStatus, 16)
 	if speed, width = status&0xf, status>>4&0x3f; status == 0xffff || width == 0 {
 		return 0, 0
 	}

@@ -6,6 +6,7 @@ package probe
 import (
 	"errors"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -18,6 +19,9 @@ import (
 // listenFor is how long after a question an answer counts.
 const listenFor = 3 * time.Second
 
+// hurry is a gap between probes that is shorter than the routine one.
+const hurry = 300 * time.Millisecond
+
 // A Prober serves one NIC. Its zero value is ready, and safe for concurrent use:
 // it holds its lock only over calls that cannot sleep.
 type Prober struct {
@@ -26,9 +30,13 @@ type Prober struct {
 	transmit, ask socket
 	arp, nd       socket
 	refused       uint64
+	drained       bool      // nothing has been sent since the last probe completed
+	sent, hurried time.Time // the last transmit probe, and the last that came hard on another
 
 	neighbours []*neighbour
 	asked      time.Time
+	awaiting   int          // answers to that
+	filtered   []netip.Addr // those that the sockets let through
 	replies    uint64
 	surveyed   time.Time
 }
@@ -76,6 +84,11 @@ func full(err error) bool { return errors.Is(err, unix.ENOBUFS) || errors.Is(err
 func (p *Prober) Transmit(index uint32, from net.HardwareAddr) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	now := time.Now()
+	if now.Sub(p.sent) < hurry {
+		p.hurried = now
+	}
+	p.sent, p.drained = now, false
 	err := p.transmit.send(index, idleFrame(from))
 	switch {
 	case full(err):
@@ -87,15 +100,24 @@ func (p *Prober) Transmit(index uint32, from net.HardwareAddr) error {
 	return err
 }
 
+// Insistent reports whether transmit probes are going out in quick succession,
+// as they do only while the device is in doubt.
+func (p *Prober) Insistent(now time.Time) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return now.Sub(p.hurried) < hurry
+}
+
 // Backlog is nic.Sample.ProbeBacklog. The kernel charges a frame to its socket
 // until the driver frees it, which it does when the device has completed it.
 func (p *Prober) Backlog() uint64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.transmit == 0 {
-		return 0
+	if p.transmit == 0 || p.drained {
+		return p.refused
 	}
 	charged, _ := unix.IoctlGetInt(int(p.transmit), unix.SIOCOUTQ)
+	p.drained = charged == 0
 	return uint64(charged) + p.refused
 }
 
@@ -112,13 +134,21 @@ func (p *Prober) Restart() {
 func (p *Prober) Ask(index uint32) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	var addrs []netip.Addr
 	for _, n := range p.neighbours {
 		if err := p.listen(n.addr.Is4()); err != nil {
 			return err
 		}
+		addrs = append(addrs, n.addr)
+	}
+	if !slices.Equal(addrs, p.filtered) {
+		if err := errors.Join(p.arp.filter(arpAnswers(addrs)), p.nd.filter(ndAnswers(addrs))); err != nil {
+			return err
+		}
+		p.filtered = addrs
 	}
 	p.collect()
-	p.asked = time.Now()
+	p.asked, p.awaiting = time.Now(), len(p.neighbours)
 	for _, n := range p.neighbours {
 		if err := p.ask.send(index, n.question()); err != nil && !full(err) {
 			return err
@@ -131,16 +161,7 @@ func (p *Prober) Ask(index uint32) error {
 // every frame, and a bond or bridge above it takes them before other sockets do.
 func (p *Prober) listen(v4 bool) error {
 	if v4 {
-		return p.arp.open(unix.AF_PACKET, unix.SOCK_DGRAM, int(networkOrder(unix.ETH_P_ARP)), func(fd int) error {
-			onlyReplies := []unix.SockFilter{
-				{Code: unix.BPF_LD | unix.BPF_H | unix.BPF_ABS, K: 6},
-				{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: 2, Jf: 1},
-				{Code: unix.BPF_RET | unix.BPF_K, K: 28},
-				{Code: unix.BPF_RET | unix.BPF_K},
-			}
-			return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER,
-				&unix.SockFprog{Len: uint16(len(onlyReplies)), Filter: &onlyReplies[0]})
-		})
+		return p.arp.open(unix.AF_PACKET, unix.SOCK_DGRAM, int(networkOrder(unix.ETH_P_ARP)), func(int) error { return nil })
 	}
 	return p.nd.open(unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ICMPV6, func(fd int) error {
 		var blocked unix.ICMPv6Filter
@@ -166,6 +187,7 @@ func (p *Prober) collect() {
 			if i := slices.IndexFunc(p.neighbours, func(n *neighbour) bool { return n.addr == from }); i >= 0 && awaited {
 				p.neighbours[i].answered = true
 				p.replies++
+				p.awaiting--
 			}
 		}
 	}
@@ -175,7 +197,7 @@ func (p *Prober) collect() {
 func (p *Prober) Heard() (neighbours int, replies uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if time.Since(p.asked) < listenFor {
+	if p.awaiting > 0 && time.Since(p.asked) < listenFor {
 		p.collect()
 	}
 	return len(p.neighbours), p.replies
@@ -188,4 +210,5 @@ func (p *Prober) Close() {
 	defer p.mu.Unlock()
 	p.arp.close()
 	p.nd.close()
+	p.filtered = nil
 }

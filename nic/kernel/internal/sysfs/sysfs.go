@@ -3,7 +3,6 @@ package sysfs
 
 import (
 	"errors"
-	"io"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -89,34 +88,3 @@ func Inode(path string) uint64 {
 	_ = unix.Stat(path, &st)
 	return st.Ino
 }
-
-// A File is a value that is read often. It survives a rename of its folder.
-type File struct{ f *os.File }
-
-// Open opens a value. If that fails, reading it does.
-func Open(path string) File {
-	f, _ := os.Open(path)
-	return File{f}
-}
-
-// Read returns the current value, which must be short.
-func (f File) Read() (string, error) {
-	var buf [32]byte
-	n, err := f.f.ReadAt(buf[:], 0)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return "", err
-	}
-	return strings.TrimSpace(string(buf[:n])), nil
-}
-
-// Number returns the current decimal or 0x value.
-func (f File) Number() (uint64, error) {
-	text, err := f.Read()
-	if err != nil {
-		return 0, err
-	}
-	return strconv.ParseUint(text, 0, 64)
-}
-
-// Close closes the file.
-func (f File) Close() { _ = f.f.Close() }

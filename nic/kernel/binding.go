@@ -1,0 +1,102 @@
+package kernel
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+)
+
+// A binding is one interface of a device, from its creation to its end. Nothing
+// that it reads takes the RTNL lock.
+type binding struct {
+	index  uint32
+	epoch  uint64
+	dir    string // in sysfs, at the time of binding
+	driver string
+	socket *socket
+
+	flags, operstate, linkChanges, virtioFile sysfs.File
+
+	pci       *pcibus.Monitor // nil on any other bus
+	busChecks []string
+	virtio    string // the folder of its virtio device, if it is one
+	alone     bool   // its bus device has no other interface
+	phy       phy
+	health    health
+	closed    atomic.Bool
+
+	// Sample holds mu throughout. Whoever else needs it must not wait.
+	mu       sync.Mutex
+	link     linkState
+	counters counterFiles
+	queues   queueFiles
+	slowAt   time.Time
+	narrowed string
+}
+
+func newBinding(link nl.Link, bus string, mayWrite bool) (*binding, error) {
+	s, err := newSocket()
+	if err != nil {
+		return nil, err
+	}
+	dir := sysfs.Net + "/" + link.Name
+	b := &binding{
+		index: link.Index(), dir: dir, socket: s, driver: sysfs.LinkName(dir + "/device/driver"),
+		flags: sysfs.Open(dir + "/flags"), operstate: sysfs.Open(dir + "/operstate"), linkChanges: sysfs.Open(dir + "/carrier_changes"),
+	}
+	if b.alone = len(interfacesOf(bus)) == 1; b.driver == "" {
+		b.driver, _ = link.Kind()
+	}
+	b.counters.open(dir, b.driver)
+	// It may have been renamed meanwhile, or /sys may be another namespace's.
+	if sysfs.Number(dir+"/ifindex") != uint64(b.index) {
+		b.close()
+		return nil, fmt.Errorf("%s does not show the interface", dir)
+	}
+	if sysfs.LinkName(dir+"/device/subsystem") == "virtio" {
+		b.virtio, b.busChecks = sysfs.Resolve(dir+"/device"), []string{"virtio-status"}
+		b.virtioFile = sysfs.Open(b.virtio + "/status")
+	}
+	if bus != "" && pcibus.Is(bus) {
+		b.pci = pcibus.NewMonitor(pcibus.Function(bus), mayWrite)
+		b.busChecks = append(b.pci.Checks(), b.busChecks...)
+	}
+	return b, nil
+}
+
+func (b *binding) name() (string, error) { return b.socket.nameOf(b.index) }
+
+func (b *binding) close() {
+	b.closed.Store(true)
+	b.socket.close()
+	for _, f := range []sysfs.File{b.flags, b.operstate, b.linkChanges, b.virtioFile} {
+		f.Close()
+	}
+	if b.counters.close(); b.pci != nil {
+		b.pci.Close()
+	}
+	go func() { // A sample may be stuck in the driver.
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.queues.close()
+	}()
+}
+
+func (b *binding) checks(readOnly bool) []string {
+	checks := []string{"tx-counters"}
+	if b.queues.accounted.Load() {
+		checks = []string{"tx-queues"}
+	}
+	if checks = append(checks, "rx-drops", "command"); !readOnly {
+		checks = append(checks, "tx-probe", "rx-neighbours")
+	}
+	if checks = append(checks, "link-quality"); len(b.health.latest()) > 0 {
+		checks = append(checks, "devlink-health")
+	}
+	return append(checks, b.busChecks...)
+}
