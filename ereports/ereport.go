@@ -34,6 +34,10 @@ type Ereport struct {
 const (
 	// OutageMS is how long service has been lost, in milliseconds.
 	OutageMS = "outage_ms"
+	// BeganAt is when that loss began, in RFC 3339.
+	BeganAt = "began_at"
+	// DetectedMS is how long a fault had shown when it was reported.
+	DetectedMS = "detected_ms"
 	// Conditions lists, by class, what keeps a NIC degraded.
 	Conditions = "conditions"
 	// Hearsay is set on an error for which the network may be to blame.

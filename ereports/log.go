@@ -85,6 +85,13 @@ func (l *Log) add(e Ereport) {
 	}
 }
 
+// Last returns the Seq of the newest ereport, which is known once the file has opened.
+func (l *Log) Last() (seq uint64, known bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.stored + uint64(len(l.pending)), l.marks[beganMark] != 0
+}
+
 // Mark returns what SetMark last stored under a name, or 0.
 func (l *Log) Mark(name string) uint64 {
 	l.mu.Lock()

@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/nicwarden/nicwarden/nic"
@@ -26,15 +27,26 @@ type device struct {
 		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive watchdog.Lane
 	}
 	resets map[nic.Rung]*watchdog.Lane
+
+	made time.Time
+	due  atomic.Int64 // since made: when the machine should next be heard from
 }
 
 func newDevice(raw nic.Device, timeout time.Duration) *device {
-	d := &device{raw: raw, timeout: timeout, resets: map[nic.Rung]*watchdog.Lane{}}
+	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*watchdog.Lane{}}
 	for _, rung := range nic.Ladder() {
 		d.resets[rung] = new(watchdog.Lane)
 	}
 	return d
 }
+
+// allow notes that the machine is about to wait for at most limit, and returns that.
+func (d *device) allow(limit time.Duration) time.Duration {
+	d.due.Store(int64(time.Since(d.made) + limit))
+	return limit
+}
+
+func (d *device) overdue() time.Duration { return time.Since(d.made) - time.Duration(d.due.Load()) }
 
 func do(ctx context.Context, lane *watchdog.Lane, limit time.Duration, call func(context.Context) error) error {
 	_, err := watchdog.Call(ctx, lane, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
@@ -42,7 +54,7 @@ func do(ctx context.Context, lane *watchdog.Lane, limit time.Duration, call func
 }
 
 func (d *device) sample(ctx context.Context) (nic.Sample, error) {
-	return watchdog.Call(ctx, &d.lanes.sample, d.timeout, d.raw.Sample)
+	return watchdog.Call(ctx, &d.lanes.sample, d.allow(d.timeout), d.raw.Sample)
 }
 
 // startQuery has no deadline of its own: the watchdog times it.
@@ -51,12 +63,12 @@ func (d *device) startQuery(ctx context.Context, detail bool) <-chan watchdog.Re
 }
 
 func (d *device) query(ctx context.Context) (nic.Answer, error) {
-	return watchdog.Call(ctx, &d.lanes.query, d.timeout, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
+	return watchdog.Call(ctx, &d.lanes.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
 }
 
 // evidence is not worth a longer outage.
 func (d *device) evidence(ctx context.Context) map[string]string {
-	e, _ := watchdog.Call(ctx, &d.lanes.evidence, d.timeout/optionalDivisor/optionalDivisor, d.raw.Evidence)
+	e, _ := watchdog.Call(ctx, &d.lanes.evidence, d.allow(d.timeout/optionalDivisor/optionalDivisor), d.raw.Evidence)
 	return e
 }
 
@@ -64,7 +76,7 @@ func (d *device) probe(ctx context.Context, p nic.Probe) error {
 	if p == 0 {
 		return nil
 	}
-	return do(ctx, &d.lanes.probe, d.timeout/optionalDivisor, func(ctx context.Context) error { return d.raw.Probe(ctx, p) })
+	return do(ctx, &d.lanes.probe, d.allow(d.timeout/optionalDivisor), func(ctx context.Context) error { return d.raw.Probe(ctx, p) })
 }
 
 func (d *device) settings(scope nic.Scope) func(context.Context) (nic.Snapshot, error) {
@@ -77,27 +89,27 @@ func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan watc
 }
 
 func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
-	return watchdog.Call(ctx, &d.lanes.capture, d.timeout/optionalDivisor, d.settings(nic.ScopeHost))
+	return watchdog.Call(ctx, &d.lanes.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
 }
 
 func (d *device) read(ctx context.Context) (nic.Snapshot, error) {
-	return watchdog.Call(ctx, &d.lanes.read, d.timeout, d.settings(nic.ScopeAll))
+	return watchdog.Call(ctx, &d.lanes.read, d.allow(d.timeout), d.settings(nic.ScopeAll))
 }
 
 func (d *device) apply(ctx context.Context, want nic.Settings) error {
-	return do(ctx, &d.lanes.apply, applyFactor*d.timeout, func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
+	return do(ctx, &d.lanes.apply, d.allow(applyFactor*d.timeout), func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
 }
 
 func (d *device) drop(ctx context.Context) error {
-	return do(ctx, &d.lanes.drop, d.timeout/optionalDivisor, d.raw.Drop)
+	return do(ctx, &d.lanes.drop, d.allow(d.timeout/optionalDivisor), d.raw.Drop)
 }
 
 func (d *device) pass(ctx context.Context) error {
-	return do(ctx, &d.lanes.pass, d.timeout/optionalDivisor, d.raw.Pass)
+	return do(ctx, &d.lanes.pass, d.allow(d.timeout/optionalDivisor), d.raw.Pass)
 }
 
 func (d *device) revive(ctx context.Context) error {
-	return do(ctx, &d.lanes.revive, resetFactor*d.timeout, d.raw.Revive)
+	return do(ctx, &d.lanes.revive, d.allow(resetFactor*d.timeout), d.raw.Revive)
 }
 
 func (d *device) resetLimit(rung nic.Rung) time.Duration {
@@ -108,5 +120,5 @@ func (d *device) resetLimit(rung nic.Rung) time.Duration {
 }
 
 func (d *device) reset(ctx context.Context, o nic.Offer) error {
-	return do(ctx, d.resets[o.Rung], d.resetLimit(o.Rung), func(ctx context.Context) error { return d.raw.Reset(ctx, o) })
+	return do(ctx, d.resets[o.Rung], d.allow(d.resetLimit(o.Rung)), func(ctx context.Context) error { return d.raw.Reset(ctx, o) })
 }

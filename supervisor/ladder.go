@@ -19,10 +19,11 @@ const recheckEvery = 2 * time.Second
 // whether an earlier reset, or someone else, has cured the device.
 type attempt struct {
 	name  string
+	rung  nic.Rung
 	reset func(context.Context) error
 }
 
-var recheck = attempt{reset: func(context.Context) error { return nil }}
+var recheck = attempt{}
 
 func rank(r nic.Rung) int { return slices.Index(nic.Ladder(), r) }
 
@@ -95,7 +96,7 @@ func (m *machine) climb(ctx context.Context, inc *incident, yield func(attempt) 
 		if ctx.Err() != nil {
 			break
 		}
-		if !yield(attempt{string(rung), func(ctx context.Context) error { return m.reset(ctx, inc, rung) }}) {
+		if !yield(attempt{string(rung), rung, func(ctx context.Context) error { return m.reset(ctx, inc, rung) }}) {
 			return false
 		}
 	}
@@ -115,6 +116,7 @@ func (m *machine) reset(ctx context.Context, inc *incident, rung nic.Rung) error
 	if err != nil {
 		return err
 	}
+	m.dev.allow(m.guestPatience())
 	done, err := m.invitePeers(peers, rung, inc)
 	if err != nil {
 		return err
@@ -126,7 +128,7 @@ func (m *machine) reset(ctx context.Context, inc *incident, rung nic.Rung) error
 	}
 	m.log().Info("resetting", "rung", rung)
 	err = m.dev.reset(ctx, offer)
-	if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, nic.ErrUnsafe) {
+	if !refused(err) {
 		inc.note(string(rung))
 		inc.cure = rung
 		m.resets++
@@ -177,7 +179,7 @@ func (m *machine) backOff(ctx context.Context, inc *incident, wait time.Duration
 			}
 			retry = time.After(recheckEvery)
 		case <-tick.C:
-			if m.rest(ctx, inc) {
+			if m.dev.allow(recheckEvery); m.rest(ctx, inc) {
 				return true
 			}
 			if !m.retired && m.worthChecking(ctx, inc) && !yield(recheck) {

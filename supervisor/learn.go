@@ -90,7 +90,7 @@ func (m *machine) learn(ctx context.Context, suspect bool) {
 func (m *machine) absorb(snap nic.Snapshot, scope nic.Scope) {
 	old, learned := m.record.Learned, snap.Settings.With(nil)
 	if scope == nic.ScopeAll {
-		m.properties = snap.Properties
+		m.know(snap.Properties)
 	}
 	for key, setting := range old {
 		// Without a link, drivers hide or misreport some of their settings.
@@ -152,14 +152,11 @@ func (m *machine) repay(ctx context.Context) {
 	}
 }
 
-// pins returns the values that an operator has pinned.
-func (v *view) pins() map[string]string { return v.record.Pinned }
-
 // want returns the settings that a replay must leave.
 func (m *machine) want() nic.Settings {
 	want := m.record.Learned.With(nil)
 	maps.Copy(want, m.record.Owed)
-	return want.With(m.record.Pinned)
+	return want.With(m.pins())
 }
 
 func (m *machine) save() {
@@ -208,7 +205,11 @@ func (m *machine) welcome(ctx context.Context) {
 		return
 	}
 	ctx = context.WithoutCancel(ctx)
-	want := nic.Settings{}.With(m.record.Pinned)
+	if len(m.policy.Pins) > 0 && m.properties == nil && m.sample.Bus.Faults == 0 {
+		snap, _ := m.dev.read(ctx) // If that fails, the pins wait for a replay or an audit.
+		m.know(snap.Properties)
+	}
+	want := nic.Settings{}.With(m.pins())
 	if replugged {
 		want = m.want()
 		m.journal(ctx, state.Recovery{ENA: uint64(ereports.NewENA()), Began: time.Now(), Cause: "the NIC was plugged in again"})

@@ -34,6 +34,7 @@ type machine struct {
 	orders   chan order                 // served in service, and while backing off
 	invites  chan *invitation           // served whenever the machine waits
 	retire   atomic.Bool                // what fma has decided
+	stop     func()                     // ends the goroutine, and waits for it; nil until it starts
 
 	// The rest belongs to the goroutine.
 	view
@@ -42,7 +43,6 @@ type machine struct {
 	learner     learner
 	restraint   restraint
 	folder      folder
-	driver      string
 	degradedENA ereports.ENA
 	confirmBy   time.Time // for what an earlier process left degraded
 	lostAt      time.Time // zero if an earlier process saw it
@@ -51,6 +51,7 @@ type machine struct {
 	carrierAt   time.Time // when the link was last up
 	linkGone    bool      // by nobody's doing on this host
 	linkTold    bool      // link.down was posted
+	identified  [2]uint64 // the Epoch and HostChanges at the last look at its identity
 	troubledAt  time.Time // when the NIC last looked unwell
 }
 
@@ -79,12 +80,13 @@ func (m *machine) run(ctx context.Context) {
 		m.show()
 	}()
 	m.begin(ctx)
-	tick := time.NewTicker(m.policy.Watchdog.Interval)
+	tick := time.NewTimer(m.untilBeat())
 	defer tick.Stop()
 	for m.tick(ctx); ctx.Err() == nil; {
 		select {
 		case <-ctx.Done():
 		case <-tick.C:
+			tick.Reset(m.untilBeat())
 			m.tick(ctx)
 		case r := <-m.answer:
 			m.answer = nil
@@ -102,6 +104,13 @@ func (m *machine) run(ctx context.Context) {
 			m.join(ctx, inv)
 		}
 	}
+}
+
+// untilBeat times the samples of all NICs alike. Waking the process costs more
+// than a sample does.
+func (m *machine) untilBeat() time.Duration {
+	every, now := m.policy.Watchdog.Interval, time.Now()
+	return now.Add(every / 4).Truncate(every).Add(every).Sub(now)
 }
 
 // begin takes up what an earlier process left.
@@ -164,7 +173,8 @@ func (m *machine) tick(ctx context.Context) {
 func (m *machine) follow(ctx context.Context, s nic.Sample) {
 	prev, first := m.sample, !m.seen
 	m.sample, m.seen = s, true
-	if s.Present {
+	if now := [2]uint64{s.Epoch, s.HostChanges}; s.Present && (now != m.identified || !prev.Present) {
+		m.identified = now
 		m.identify()
 	}
 	switch {
@@ -236,6 +246,7 @@ func (m *machine) convalesce(suspect bool) {
 		evidence := map[string]string{}
 		if !m.lostAt.IsZero() {
 			evidence[ereports.OutageMS] = milliseconds(m.troubledAt.Sub(m.lostAt))
+			evidence[ereports.BeganAt] = m.lostAt.Format(time.RFC3339Nano)
 		}
 		m.postBack("the fault has passed without a reset by nicwarden", evidence)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/internal/timeline"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"
@@ -23,33 +24,31 @@ type incident struct {
 	invite   *invitation // to a reset of a device that this one shares
 	order    *order      // of an operator who awaits the outcome
 
-	discarded uint64        // by drop-mode before it
-	tried     []string      // the resets
-	cure      nic.Rung      // the last reset
-	failures  []string      // of this pass
-	epoch     uint64        // of the interface that last had the settings
-	replayed  bool          // no reset has followed that replay
-	readBack  *nic.Snapshot // after that replay, if nothing was missing
-	transmits bool          // in the last check
-	prompt    bool          // frames arrived as soon as the link was back
+	steps     []timeline.Step // not yet told
+	discarded uint64          // by drop-mode before it
+	tried     []string        // the resets
+	cure      nic.Rung        // the last reset
+	failures  []string        // of this pass
+	epoch     uint64          // of the interface that last had the settings
+	replayed  bool            // no reset has followed that replay
+	readBack  *nic.Snapshot   // after that replay, if nothing was missing
+	transmits bool            // in the last check
+	prompt    bool            // frames arrived as soon as the link was back
 }
 
 // recover runs the six steps. It returns when service is back, or ctx has ended.
 func (m *machine) recover(ctx context.Context, inc *incident) {
-	work := context.WithoutCancel(ctx) // A step that has begun is finished.
-	m.enterDropMode(work, inc)         // 1
-	m.postCause(work, inc)             // 2
-	m.postLoss(inc)                    // 3
+	work := context.WithoutCancel(ctx)                         // A step that has begun is finished.
+	inc.do("drop-mode", func() { m.enterDropMode(work, inc) }) // 1
+	inc.do("ereport", func() { m.postCause(work, inc) })       // 2
+	inc.do("lost", func() { m.postLoss(inc) })                 // 3
 	for a := range m.attempts(ctx, inc) {
-		err := a.reset(work) // 4
+		err := inc.try(a,
+			func() error { return a.reset(work) },       // 4
+			func() error { return m.replay(work, inc) }, // 5
+			func() error { return m.check(work, inc) })  // 6
 		if err == nil {
-			err = m.replay(work, inc) // 5
-		}
-		if err == nil {
-			err = m.check(work, inc) // 6
-		}
-		if err == nil {
-			m.leaveDropMode(work)
+			inc.do("resume", func() { m.leaveDropMode(work) })
 			m.restore(work, inc)
 			return
 		}
@@ -157,11 +156,12 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 	if rungs != "" {
 		how += " after reset by " + rungs
 	}
-	m.postBack(fmt.Sprintf("%s; lost for %v", how, outage), map[string]string{
+	m.postBack(fmt.Sprintf("%s; lost for %v", how, outage), inc.tellSteps(map[string]string{
 		ereports.OutageMS: milliseconds(outage),
+		ereports.BeganAt:  inc.Began.Format(time.RFC3339Nano),
 		"rungs":           rungs,
 		"dropped":         strconv.FormatUint(m.sample.Discarded-inc.discarded, 10),
-	})
+	}))
 	failpoint.At("restored-posted")
 	m.journal(ctx, state.Recovery{})
 	inc.reply(nil)

@@ -181,7 +181,8 @@ func (m *machine) adopt(want nic.Settings, snap nic.Snapshot) {
 		owed[key] = want[key]
 	}
 	if snap.Settings != nil {
-		m.record.Learned, m.properties = snap.Settings, snap.Properties
+		m.record.Learned = snap.Settings
+		m.know(snap.Properties)
 	}
 	m.owe(owed)
 	m.learner.discard()

@@ -45,7 +45,7 @@ func (m *machine) postFatal(ctx context.Context, findings []watchdog.Finding) {
 		e := ereports.Ereport{Class: f.Class, ENA: m.ena, Fatal: true, Detail: f.Detail, Count: f.Count, Evidence: map[string]string{}}
 		if i == 0 {
 			maps.Copy(e.Evidence, m.dev.evidence(ctx))
-			e.Evidence["detected_ms"] = milliseconds(f.Age)
+			e.Evidence[ereports.DetectedMS] = milliseconds(f.Age)
 		}
 		if maps.Copy(e.Evidence, f.Evidence); f.Hearsay {
 			e.Evidence[ereports.Hearsay] = "true"
@@ -66,6 +66,9 @@ func (m *machine) postLost(inc *incident, why string) {
 	evidence := map[string]string{ereports.OutageMS: milliseconds(time.Since(inc.Began))}
 	if inc.Hearsay && !m.waiting {
 		evidence[ereports.Hearsay] = "true"
+	}
+	if m.waiting {
+		inc.tellSteps(evidence)[ereports.BeganAt] = inc.Began.Format(time.RFC3339Nano)
 	}
 	m.post(ereports.Ereport{Class: ereports.ServiceLost, ENA: m.ena, Detail: why, Evidence: evidence})
 }

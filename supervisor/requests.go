@@ -95,14 +95,23 @@ func (s *Supervisor) Get(ctx context.Context, name string) ([]Setting, error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	_ = m.request(ctx, readable, m.refresh)
+	return s.Learned(name)
+}
 
+// Learned is Get without a fresh reading, and so costs the device nothing.
+func (s *Supervisor) Learned(name string) ([]Setting, error) {
+	m, err := s.find(name)
+	if err != nil {
+		return nil, err
+	}
 	v, _ := m.board.read()
-	keys := slices.Concat(slices.Collect(maps.Keys(v.record.Learned.With(v.record.Pinned))),
+	pins := v.pins()
+	keys := slices.Concat(slices.Collect(maps.Keys(v.record.Learned.With(pins))),
 		slices.Collect(maps.Keys(v.record.Owed)), slices.Collect(maps.Keys(v.properties)))
 	slices.Sort(keys)
 	var all []Setting
 	for _, key := range slices.Compact(keys) {
-		line := Setting{NIC: v.id.Name, Key: key, Value: v.record.Learned[key].Value, Source: "learned", Pinned: v.record.Pinned[key]}
+		line := Setting{NIC: v.id.Name, Key: key, Value: v.record.Learned[key].Value, Source: "learned", Pinned: pins[key]}
 		if p, ok := v.properties[key]; ok {
 			line.Default, line.Possible = p.Default, p.Possible()
 		}
@@ -147,6 +156,9 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 	if err := m.refresh(ctx); err != nil {
 		return err
 	}
+	if err := m.unconfigured(slices.Collect(maps.Keys(typed))); err != nil {
+		return err
+	}
 	values, err := m.parse(typed)
 	if err != nil {
 		return fmt.Errorf("%w; %w", err, ErrInvalid)
@@ -184,19 +196,12 @@ func (m *machine) change(ctx context.Context, values map[string]string) error {
 
 // parse checks values against the NIC's properties, and makes them canonical.
 func (m *machine) parse(typed map[string]string) (map[string]string, error) {
-	values := map[string]string{}
-	for _, key := range slices.Sorted(maps.Keys(typed)) {
-		p, ok := m.properties[key]
-		if !ok {
-			return nil, fmt.Errorf("%s has no setting %q that can be set; 'nicwarden get %[1]s' lists them", m.id.Name, key)
-		}
-		var err error
-		if values[key], err = p.Parse(typed[key]); err != nil {
-			return nil, fmt.Errorf("%s: %w", key, err)
-		}
+	values, err := parsePins(typed, m.properties, m.id.Name)
+	if err != nil {
+		return nil, err
 	}
 	after := m.want().With(values)
-	for key := range (nic.Settings{}).With(m.record.Pinned).With(values) {
+	for key := range (nic.Settings{}).With(m.pins()).With(values) {
 		needs := m.properties[key].Needs
 		if other, value, ok := strings.Cut(needs, "="); ok && after[other].Value != value {
 			if _, given := values[key]; given {
@@ -230,6 +235,9 @@ func (s *Supervisor) Unset(ctx context.Context, name string, keys []string) erro
 		return m.refuse(v)
 	}
 	return m.request(ctx, refuse, func(ctx context.Context) error {
+		if err := m.unconfigured(keys); err != nil {
+			return err
+		}
 		pinned, owed := maps.Clone(m.record.Pinned), maps.Clone(m.record.Owed)
 		for _, key := range keys {
 			_, known := m.want()[key]

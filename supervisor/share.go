@@ -128,6 +128,8 @@ func (m *machine) awaitTurn(ctx context.Context, inc *incident, yield func(attem
 			_ = inc.replayed || yield(recheck)
 			return nil, false
 		case <-retry:
+		case <-time.After(recheckEvery):
+			m.dev.allow(recheckEvery)
 		case inv := <-m.invites:
 			if !yield(m.accept(inc, inv)) {
 				return nil, false
@@ -157,18 +159,24 @@ type invitation struct {
 	ena   ereports.ENA
 	host  string
 	rung  nic.Rung
+	limit time.Duration   // of the wait for done
 	ready chan struct{}   // closed by the guest once it is in drop-mode
 	done  <-chan struct{} // closed by the host once the reset is over
+}
+
+// guestPatience allows for a guest that is still checking itself after the previous rung.
+func (m *machine) guestPatience() time.Duration {
+	return 2*m.policy.LinkTimeout + applyFactor*m.dev.timeout
 }
 
 // invitePeers returns when every device that a rung hits is in drop-mode.
 func (m *machine) invitePeers(peers []*machine, rung nic.Rung, inc *incident) (done func(), err error) {
 	over := make(chan struct{})
-	// A guest may still be checking itself after the previous rung.
-	patience := time.NewTimer(2*m.policy.LinkTimeout + applyFactor*m.dev.timeout)
+	patience := time.NewTimer(m.guestPatience())
 	defer patience.Stop()
 	for _, p := range peers {
-		inv := &invitation{ena: ereports.ENA(inc.ENA), host: m.id.Name, rung: rung, ready: make(chan struct{}), done: over}
+		inv := &invitation{ena: ereports.ENA(inc.ENA), host: m.id.Name, rung: rung, limit: m.guestPatience() + m.dev.resetLimit(rung),
+			ready: make(chan struct{}), done: over}
 		if !p.invite(inv, patience.C) {
 			close(over)
 			v, _ := p.board.read()
@@ -207,7 +215,8 @@ func (m *machine) join(ctx context.Context, inv *invitation) {
 
 func (m *machine) accept(inc *incident, inv *invitation) attempt {
 	name := fmt.Sprintf("%s of %s", inv.rung, inv.host)
-	return attempt{name, func(context.Context) error {
+	return attempt{name, inv.rung, func(context.Context) error {
+		m.dev.allow(inv.limit)
 		close(inv.ready)
 		<-inv.done // The host's reset has a deadline.
 		inc.note(name)

@@ -55,12 +55,15 @@ type Status struct {
 // A view is what others may see of a machine. Its maps are never changed in place.
 type view struct {
 	id         nic.Identity
+	driver     string
 	sample     nic.Sample
 	seen       bool // a sample has been taken
 	counters   nic.Counters
 	speed      uint32
 	record     state.Record
 	properties map[string]nic.Property
+	configured map[string]string // the pins of the Policy, in canonical form
+	badPins    string            // why the rest of them are ignored
 
 	ena        ereports.ENA // of the incident, while lost
 	lost       string       // why, while lost

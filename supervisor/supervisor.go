@@ -61,6 +61,8 @@ type Policy struct {
 	LinkTimeout time.Duration
 	// Highest is the harshest rung allowed.
 	Highest nic.Rung
+	// Pins are values as a person typed them. They outrank those of Set, and are not stored.
+	Pins map[string]string
 }
 
 // DefaultPolicy returns the policy for a NIC that is to be recovered.
@@ -95,11 +97,36 @@ func (s *Supervisor) Add(dev nic.Device, p Policy) {
 	}
 }
 
+// Remove ends a device's supervision as the end of Run would, and waits for that.
+func (s *Supervisor) Remove(dev nic.Device) {
+	its := func(m *machine) bool { return m.dev.raw == dev }
+	s.mu.Lock()
+	var stop func()
+	if i := slices.IndexFunc(s.machines, its); i >= 0 {
+		stop = s.machines[i].stop
+	}
+	s.mu.Unlock()
+	if stop != nil {
+		stop()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.machines = slices.DeleteFunc(s.machines, its)
+}
+
 // Run supervises until ctx ends. A reset that is under way is then completed
 // and replayed first, so that stopping never strands a device.
 func (s *Supervisor) Run(ctx context.Context) {
 	s.mu.Lock()
-	s.start = func(m *machine) { s.running.Go(func() { m.run(ctx) }) }
+	s.start = func(m *machine) {
+		ctx, cancel := context.WithCancel(ctx)
+		done := make(chan struct{})
+		m.stop = func() { cancel(); <-done }
+		s.running.Go(func() {
+			defer close(done)
+			m.run(ctx)
+		})
+	}
 	for _, m := range s.machines {
 		s.start(m)
 	}

@@ -1,21 +1,37 @@
 package supervisor
 
-import "github.com/nicwarden/nicwarden/nic"
+import (
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+)
 
 // Vitals are what is cheap to know of a NIC, for those who ask often.
 type Vitals struct {
 	nic.Identity
+	Driver            string
 	Observe           bool
 	Service           Service
 	Link              string // as in Status
 	Stranded, Retired bool
+
+	Speed    uint32 // in Mb/s; 0 if unknown
+	Counters nic.Counters
+	Dropped  uint64 // frames, in drop-mode
+	// BadPins says why some of the Policy's pins are ignored, if any are.
+	BadPins string
+	// Stuck says that the NIC's loop has missed its own deadlines, which no
+	// device or disk should be able to cause.
+	Stuck bool
 }
 
 // Vitals describes every NIC. Wherever a NIC's name is wanted, its Key will do.
 func (s *Supervisor) Vitals() (all []Vitals) {
 	for _, m := range s.all() {
 		v, _ := m.board.read()
-		all = append(all, Vitals{Identity: v.id, Observe: m.policy.Observe, Service: v.service(), Link: v.link(), Stranded: v.waiting, Retired: v.retired})
+		all = append(all, Vitals{Identity: v.id, Driver: v.driver, Observe: m.policy.Observe, Service: v.service(), Link: v.link(),
+			Stranded: v.waiting, Retired: v.retired, Speed: v.speed, Counters: v.counters, Dropped: v.sample.Discarded, BadPins: v.badPins,
+			Stuck: !v.stopped && m.dev.overdue() > m.policy.Watchdog.Interval+10*time.Second})
 	}
 	return all
 }

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-func newLogger(w io.Writer, json bool, level slog.Level) *slog.Logger {
+func newLogger(w io.Writer, json bool, level slog.Leveler) *slog.Logger {
 	options := &slog.HandlerOptions{Level: level}
 	if json {
 		return slog.New(slog.NewJSONHandler(w, options))

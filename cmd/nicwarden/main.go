@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/internal/control"
 )
 
@@ -27,6 +28,7 @@ func main() { os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.S
 // An app holds the flags and streams that all commands share.
 type app struct {
 	stateDir, socket string
+	config           string
 	json             bool
 	stdout, stderr   io.Writer
 	parsed           bool // cobra has accepted the command line
@@ -36,6 +38,11 @@ type app struct {
 type usageError string
 
 func (e usageError) Error() string { return string(e) }
+
+// An exitCode ends a command that has already said all it has to.
+type exitCode int
+
+func (e exitCode) Error() string { return fmt.Sprint("exit code ", int(e)) }
 
 func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	a := &app{stdout: stdout, stderr: stderr}
@@ -49,12 +56,13 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.stateDir, "state-dir", "/var/lib/nicwarden", "folder of state.db and ereports.db")
 	flags.StringVar(&a.socket, "socket", "/run/nicwarden/control.sock", "the daemon's control socket")
+	flags.StringVar(&a.config, "config", "", "the daemon's config `file` (default "+config.DefaultPath+", if it exists)")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object a line")
 	root.AddCommand(a.demoCommand(), a.runCommand(), a.statusCommand(), a.getCommand(), a.setCommand(),
 		a.unsetCommand(), a.resetCommand(), a.ereportsCommand(), a.faultsCommand(),
 		a.closeCommand(control.Repair, "Close a case because its cause has been mended"),
 		a.closeCommand(control.Acquit, "Close a case because nothing was wrong"),
-		a.explainCommand(), a.versionCommand())
+		a.explainCommand(), a.checkCommand(), a.checkConfigCommand(), a.manCommand(), a.versionCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -62,6 +70,13 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
+	}
+	if code, ok := errors.AsType[exitCode](err); ok {
+		return int(code)
+	}
+	if !a.parsed && cmd.Name() == "check" { // To its callers, 2 would mean a lost NIC.
+		fmt.Fprintln(stdout, "NICWARDEN UNKNOWN -", printable(err.Error()))
+		return int(unknown)
 	}
 	if !a.parsed {
 		a.warn(fmt.Sprintf("%v; see '%s --help'", err, cmd.CommandPath()))
@@ -90,7 +105,13 @@ func wants(least, most int) cobra.PositionalArgs {
 	}
 }
 
+// release is set by the linker when a package is built.
+var release string
+
 func version() string {
+	if release != "" {
+		return release
+	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
 		return info.Main.Version
 	}

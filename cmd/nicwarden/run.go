@@ -1,7 +1,12 @@
 package main
 
 import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -11,24 +16,59 @@ import (
 )
 
 func (a *app) runCommand() *cobra.Command {
-	c := config.Default()
 	cmd := &cobra.Command{
 		Use:   "run [NIC...]",
 		Short: "Run the daemon",
-		Long: "Run the daemon. NICs named by interface name, MAC or PCI address are recovered.\n" +
-			"With none named, every physical NIC is watched and nothing is changed.",
+		Long: "Run the daemon. NICs named by interface name, MAC, PCI address or glob, here or in the config file,\n" +
+			"are recovered. With none named, every physical NIC is watched and nothing is changed.",
 		RunE: func(cmd *cobra.Command, names []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, syscall.SIGINT)
 			defer stop()
-			// Losing the terminal or the log's reader is what an outage looks like.
-			signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
-			logs := newLogWriter(a.stderr)
+			reload := make(chan os.Signal, 1)
+			signal.Notify(reload, syscall.SIGHUP)
+			// Losing the log's reader is what an outage looks like.
+			signal.Ignore(syscall.SIGPIPE)
+
+			source := config.Source{Path: a.config, Names: names, Flags: cmd.Flags()}
+			c, err := source.Load()
+			if err != nil {
+				return err
+			}
+			logs, level := newLogWriter(a.stderr), new(slog.LevelVar)
 			defer logs.close()
+			level.Set(c.LogLevel)
 			return daemon.Run(ctx, daemon.Options{StateDir: a.stateDir, Socket: a.socket, Version: version(),
-				Names: names, Config: c, Log: newLogger(logs, a.json, c.LogLevel)})
+				Config: c, Source: source, Reload: reload, Log: newLogger(logs, a.json, level), Level: level})
 		},
 	}
 	cmd.Flags().SortFlags = false
-	cmd.Flags().AddFlagSet(c.Flags())
+	cmd.Flags().AddFlagSet(new(config.Default()).Flags())
 	return cmd
+}
+
+func (a *app) checkConfigCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "check-config [FILE]", Short: "Check a config file, and say what it would do", Args: wants(0, 1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			c, err := config.Source{Path: cmp.Or(strings.Join(args, ""), a.config, config.DefaultPath)}.Load()
+			if err != nil {
+				return err
+			}
+			modes := map[bool][]string{true: {}, false: {}}
+			for _, n := range c.NICs {
+				observe := c.PolicyFor(n.Match).Observe
+				modes[observe] = append(modes[observe], n.Match...)
+			}
+			if a.json {
+				return printJSON(a.stdout, map[string][]string{"armed": modes[false], "observed": modes[true]})
+			}
+			text := "names no NIC, so every physical one is only observed"
+			if len(c.NICs) > 0 {
+				list := func(names []string) string { return cmp.Or(strings.Join(names, ", "), "nothing") }
+				text = fmt.Sprintf("arms %s, and observes %s", list(modes[false]), list(modes[true]))
+			}
+			_, err = fmt.Fprintln(a.stdout, printable(c.Path+" is valid; it "+text))
+			return err
+		},
+	}
 }

@@ -1,4 +1,4 @@
-// Package config defines the daemon's options.
+// Package config defines the daemon's options, and reads them from its file.
 package config
 
 import (
@@ -17,6 +17,15 @@ const day = 24 * time.Hour
 
 // A Config holds a value for every option.
 type Config struct {
+	// Path is that of the file that was read, if one was.
+	Path string
+	// NICs say which to supervise, and how they differ from Policy.
+	NICs  []NIC
+	flags []option // outrank those of NICs
+
+	Listen string
+	Group  int // below 0 for none
+
 	Policy    supervisor.Policy
 	LogLevel  slog.Level
 	Diagnosis fma.Policy
@@ -34,7 +43,7 @@ type Config struct {
 func Default() Config {
 	return Config{
 		Policy: supervisor.DefaultPolicy(), Diagnosis: fma.DefaultPolicy(), Hook: hook.Program{Timeout: 10 * time.Second},
-		KeepFor: 400 * day, KeepBytes: 256 << 20,
+		Group: -1, KeepFor: 400 * day, KeepBytes: 256 << 20,
 		Prune: schedule.Must("@hourly"), Audit: schedule.Must("*/15 * * * *"), Window: time.Hour,
 	}
 }
@@ -42,6 +51,8 @@ func Default() Config {
 // Flags returns the options, which write to c.
 func (c *Config) Flags() *pflag.FlagSet {
 	f := policyFlags(&c.Policy)
+	f.Var(address{&c.Listen}, "listen", "serve /metrics, /healthz and the status page here, such as 127.0.0.1:9747")
+	f.Var(group{&c.Group}, "group", "let this group read status and history")
 	f.TextVar(&c.LogLevel, "log-level", c.LogLevel, "the least `level` that is logged: debug, info, warn or error")
 
 	d := &c.Diagnosis

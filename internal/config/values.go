@@ -3,7 +3,9 @@ package config
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
+	"os/user"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -39,10 +41,13 @@ func (l length) Set(text string) error {
 // A size is a number of bytes. As in most Unix tools, its units are powers of 1,024.
 type size struct{ value *int64 }
 
-var sizeForm = regexp.MustCompile(`^(\d{1,7}(?:\.\d+)?) ?([kmgt])(?:i?b)?$`)
+var sizeForm = regexp.MustCompile(`^(\d{1,10}(?:\.\d+)?) ?([kmgt])(?:i?b)?$`)
 
 func (s size) Type() string { return "size" }
 func (s size) String() string {
+	if *s.value == 0 {
+		return "0"
+	}
 	return strconv.FormatFloat(float64(*s.value)/(1<<20), 'f', -1, 64) + "MiB"
 }
 
@@ -100,4 +105,46 @@ func (p program) Set(path string) error {
 	var err error
 	*p.path, err = filepath.Abs(path)
 	return err
+}
+
+// An address is where to listen.
+type address struct{ value *string }
+
+func (a address) Type() string   { return "address" }
+func (a address) String() string { return *a.value }
+
+func (a address) Set(text string) error {
+	_, port, _ := net.SplitHostPort(text)
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil && text != "" {
+		return errors.New("use a host and a port, such as 127.0.0.1:9747 or [::1]:9747, or :9747 for every address")
+	}
+	*a.value = text
+	return nil
+}
+
+// A group is given by name or number.
+type group struct{ id *int }
+
+func (g group) Type() string { return "group" }
+func (g group) String() string {
+	if *g.id < 0 {
+		return ""
+	}
+	return strconv.Itoa(*g.id)
+}
+
+func (g group) Set(text string) error {
+	if found, err := user.LookupGroup(text); err == nil {
+		text = found.Gid
+	}
+	id, err := strconv.ParseUint(text, 10, 31)
+	switch {
+	case text == "":
+		*g.id = -1
+	case err != nil:
+		return errors.New("/etc/group has no such group; make it with groupadd, or give its number")
+	default:
+		*g.id = int(id)
+	}
+	return nil
 }

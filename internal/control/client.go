@@ -61,7 +61,7 @@ func (c Client) post(ctx context.Context, command string, req Request) (*http.Re
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
 		return nil, fmt.Errorf("%w on %s; start one with 'nicwarden run NIC', or name its socket with --socket", ErrNoDaemon, c.Socket)
 	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("no permission to use %s; run the command with sudo", c.Socket)
+		return nil, fmt.Errorf("no permission to use %s; run the command with sudo, or join the daemon's --group to read", c.Socket)
 	case err != nil:
 		return nil, fmt.Errorf("the daemon on %s did not answer (%w); see whether it is running", c.Socket, err)
 	}

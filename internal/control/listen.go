@@ -55,20 +55,32 @@ func Listen(path string) (net.Listener, error) {
 	return l, nil
 }
 
-// peerIsRoot asks the kernel who is at the other end.
-func peerIsRoot(conn net.Conn) bool {
+// Share lets a group open the socket too; a gid below 0 takes that back.
+func Share(path string, gid int) error {
+	if gid < 0 {
+		return os.Chmod(path, 0o600)
+	}
+	if err := os.Chown(path, -1, gid); err != nil {
+		return fmt.Errorf("giving the socket to its group: %w", err)
+	}
+	return os.Chmod(path, 0o660) //nolint:gosec // The group may only read: see peer.
+}
+
+const nobody = ^uint32(0)
+
+// peer asks the kernel which user is at the other end.
+func peer(conn net.Conn) (uid uint32) {
 	u, ok := conn.(*net.UnixConn)
 	if !ok {
-		return false
+		return nobody
 	}
 	raw, err := u.SyscallConn()
-	if err != nil {
-		return false
+	if uid = nobody; err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+				uid = cred.Uid
+			}
+		})
 	}
-	root := false
-	_ = raw.Control(func(fd uintptr) {
-		cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-		root = err == nil && cred.Uid == 0
-	})
-	return root
+	return uid
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
+	"github.com/nicwarden/nicwarden/internal/crowd"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
@@ -23,14 +24,19 @@ type Daemon struct {
 
 func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 	s := d.Supervisor
+	// Root does not wait for other users' searches.
+	turns := map[bool]crowd.Turns{true: crowd.NewTurns(), false: crowd.NewTurns()}
 	handle(mux, Status, false, d.Trouble, func(_ context.Context, r Request) iter.Seq2[supervisor.Status, error] {
 		return List(s.Status(r.NIC))
 	})
 	handle(mux, Get, false, nil, func(ctx context.Context, r Request) iter.Seq2[supervisor.Setting, error] {
+		if !isRoot(ctx) { // A reader must not be able to keep the device busy.
+			return List(s.Learned(r.NIC))
+		}
 		return List(s.Get(ctx, r.NIC))
 	})
-	handle(mux, Ereports, false, d.History.Trouble, func(_ context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
-		return d.History.Read(r.Query)
+	handle(mux, Ereports, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
+		return crowd.InTurn(ctx, turns[isRoot(ctx)], d.History.Read(r.Query))
 	})
 	handle(mux, Follow, false, nil, func(ctx context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
 		return func(yield func(ereports.Ereport, error) bool) {
@@ -40,8 +46,8 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 			d.History.Follow(ctx, r.Query)(yield)
 		}
 	})
-	handle(mux, Summary, false, d.History.Trouble, func(_ context.Context, r Request) iter.Seq2[ereports.Summary, error] {
-		return List(d.History.Summarise(r.Query))
+	handle(mux, Summary, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[ereports.Summary, error] {
+		return crowd.InTurn(ctx, turns[isRoot(ctx)], func(yield func(ereports.Summary, error) bool) { List(d.History.Summarise(r.Query))(yield) })
 	})
 	handle(mux, Faults, false, d.Trouble, func(context.Context, Request) iter.Seq2[fma.Case, error] {
 		return List(d.Manager.Cases(), nil)

@@ -12,26 +12,43 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/crowd"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
 // clientPatience is how long a client may take over its request.
 const clientPatience = 10 * time.Second
 
+// mostClients bounds the connections of root, and those of all other users together.
+const mostClients = 64
+
 type rootKey struct{}
+
+func isRoot(ctx context.Context) bool {
+	root, _ := ctx.Value(rootKey{}).(bool)
+	return root
+}
 
 // NewServer returns a server for a listener from Listen. Those who follow the
 // history are sent away when ctx ends.
 func NewServer(ctx context.Context, d Daemon) *http.Server {
 	mux := http.NewServeMux()
 	d.routes(ctx, mux)
+	crowds := map[bool]*crowd.Crowd{true: {Most: mostClients}, false: {Most: mostClients}}
 	return &http.Server{
+		ConnState: func(conn net.Conn, state http.ConnState) {
+			for root, c := range crowds {
+				if state != http.StateNew || root == (peer(conn) == 0) {
+					c.Track(conn, state)
+				}
+			}
+		},
 		Handler:           mux,
 		ReadHeaderTimeout: clientPatience,
 		IdleTimeout:       clientPatience,
 		MaxHeaderBytes:    maxRequest,
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
-			return context.WithValue(ctx, rootKey{}, peerIsRoot(conn))
+			return context.WithValue(ctx, rootKey{}, peer(conn) == 0)
 		},
 	}
 }
@@ -48,7 +65,7 @@ func List[T any](items []T, err error) iter.Seq2[T, error] {
 
 func decode(w http.ResponseWriter, r *http.Request, changes bool) (Request, error) {
 	var req Request
-	if root, _ := r.Context().Value(rootKey{}).(bool); changes && !root {
+	if changes && !isRoot(r.Context()) {
 		return req, errors.New("only root may change anything; run the command with sudo")
 	}
 	conn := http.NewResponseController(w)

@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -17,6 +19,8 @@ import (
 	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/internal/control"
 	"github.com/nicwarden/nicwarden/internal/hook"
+	"github.com/nicwarden/nicwarden/internal/telemetry"
+	"github.com/nicwarden/nicwarden/internal/web"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
@@ -25,28 +29,35 @@ import (
 type Options struct {
 	StateDir, Socket string
 	Version          string
-	Names            []string
 	Config           config.Config
-	Log              *slog.Logger
+	// Source gives the config again at each signal on Reload.
+	Source config.Source
+	Reload <-chan os.Signal
+	Log    *slog.Logger
+	Level  *slog.LevelVar // of Log
 }
 
 // A daemon is the parts of a running one.
 type daemon struct {
 	Stores
+	Options
 	log        *slog.Logger
 	supervisor *supervisor.Supervisor
 	manager    *fma.Manager
 	hooks      *hook.Runner
 	finder     *finder
 	started    time.Time
+	telemetry  *telemetry.Telemetry
+	site       site
+	refusal    atomic.Pointer[string] // of the last reload, if it failed
 }
 
 // Run runs the daemon until ctx ends.
 func Run(ctx context.Context, o Options) error {
-	o.Config.Policy.Observe = o.Config.Policy.Observe || len(o.Names) == 0
-	if err := checkPrivileges(o.Config.Policy.Observe); err != nil {
+	if err := cmp.Or(checkPrivileges(!o.Config.Arms()), telemetry.CheckEnv()); err != nil {
 		return err
 	}
+	beFrugal()
 	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	if err != nil {
 		return fmt.Errorf("/proc must be mounted: %w", err)
@@ -56,8 +67,8 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	defer host.Close()
-	f := &finder{host: host, policy: o.Config.Policy, boot: strings.TrimSpace(string(boot)), log: o.Log}
-	if err := f.precheck(ctx, o.Names, o.StateDir); err != nil {
+	f := &finder{host: host, boot: strings.TrimSpace(string(boot)), log: o.Log}
+	if err := f.precheck(ctx, o.Config, o.StateDir); err != nil {
 		return err
 	}
 
@@ -71,18 +82,28 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	defer listener.Close() //nolint:errcheck // The server closes it first, if it starts.
-	d := &daemon{log: o.Log, finder: f, hooks: hook.New(o.Log), started: time.Now()}
+	d := &daemon{Options: o, log: o.Log, finder: f, hooks: hook.New(o.Log), started: time.Now()}
 	if d.Stores, err = OpenStores(o.StateDir); err != nil {
 		return err
 	}
 	defer d.Close(o.Log)
 
-	d.hooks.Use(o.Config.Hook)
 	d.supervisor = supervisor.New(supervisor.Config{Store: d.State, History: d, Logger: o.Log, Boot: f.boot})
 	d.manager = fma.New(fma.Config{Store: d.State, Host: fleet{d}, Post: d.tell, Opened: d.hooks.Opened}, o.Config.Diagnosis)
 	f.store, f.supervisor = d.State, d.supervisor
+	if d.telemetry, err = telemetry.New(ctx, telemetry.Source{Vitals: d.supervisor.Vitals, Cases: d.manager.Cases, Trouble: d.trouble,
+		History: d.History, Version: o.Version, Log: o.Log}); err != nil {
+		return err
+	}
+	defer d.telemetry.Close()
+	d.site.handler = web.New(web.Source{Supervisor: d.supervisor, History: d.History, Cases: d.manager.Cases, Trouble: d.trouble,
+		Stuck: d.stuck, Metrics: d.telemetry.Metrics(), Version: o.Version})
+	defer d.site.close()
+	if err := d.use(o.Config); err != nil {
+		return err
+	}
 	defer f.close()
-	if err := f.add(ctx, o.Names); err != nil {
+	if err := f.start(ctx, o.Config); err != nil {
 		return err
 	}
 	if err := stayResident(); err != nil {
@@ -92,8 +113,8 @@ func Run(ctx context.Context, o Options) error {
 	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History, Manager: d.manager, Trouble: d.trouble})
 	server.ErrorLog = slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn)
 	go func() { _ = server.Serve(listener) }() // It returns only at shutdown.
-	o.Log.Info("running", "version", o.Version, "socket", o.Socket, "state", o.StateDir)
-	d.work(ctx, o)
+	o.Log.Info("running", "version", o.Version, "socket", o.Socket, "state", o.StateDir, "config", o.Config.Path)
+	d.work(ctx)
 	o.Log.Info("stopped")
 
 	farewell, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
@@ -104,25 +125,24 @@ func Run(ctx context.Context, o Options) error {
 	return nil
 }
 
-func (d *daemon) work(ctx context.Context, o Options) {
+func (d *daemon) work(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	supervised := make(chan struct{})
 	defer close(supervised)
 	tasks.Go(func() { d.hooks.Run(supervised) })
 	tasks.Go(func() { d.manager.Run(ctx) })
-	tasks.Go(func() { d.logTrouble(ctx, d.log) })
-	tasks.Go(func() { d.keepUp(ctx, o.Config) })
+	tasks.Go(func() { d.watchHealth(ctx, supervised) })
+	tasks.Go(func() { d.followConfig(ctx) })
+	tasks.Go(func() { d.telemetry.Forward(ctx) })
 	tasks.Go(func() { d.followLog(ctx) })
-	if len(o.Names) == 0 {
-		tasks.Go(func() { d.finder.followHotplug(ctx) })
-	}
 	d.supervisor.Run(ctx)
 }
 
 // Post takes the supervisor's ereports.
 func (d *daemon) Post(e ereports.Ereport) {
 	d.History.Post(e)
+	d.telemetry.Post(e)
 	d.hooks.Post(e)
 	d.manager.Post(e)
 }
@@ -131,6 +151,7 @@ func (d *daemon) Post(e ereports.Ereport) {
 func (d *daemon) tell(e ereports.Ereport) {
 	d.log.Warn(string(e.Class), "nic", e.NIC, "case", e.Evidence["case"], "detail", e.Detail)
 	d.History.Post(e)
+	d.telemetry.Post(e)
 }
 
 func (d *daemon) followLog(ctx context.Context) {

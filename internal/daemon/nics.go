@@ -2,16 +2,17 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/nicname"
+	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/state"
@@ -19,24 +20,41 @@ import (
 	"github.com/nicwarden/nicwarden/watchdog"
 )
 
-const hotplugEvery = 5 * time.Second
-
-// A finder turns the names on the command line into supervised devices.
+// A finder keeps the supervised devices in step with the config and the host.
+// Only one goroutine may change them.
 type finder struct {
 	host       *kernel.Host
 	store      *state.Store
 	supervisor *supervisor.Supervisor
-	policy     supervisor.Policy
 	boot       string
 	log        *slog.Logger
 	listing    watchdog.Lane
+	seen       uint64    // the host's count of link events at the last search
+	restUntil  time.Time // keeps a storm of those from costing much
 
 	mu      sync.Mutex
-	devices []nic.Device // guarded by mu
+	held    []*holding // guarded by mu
+	missing []string   // guarded by mu
 }
 
-func (f *finder) list(ctx context.Context) ([]kernel.Interface, error) {
-	all, err := watchdog.Call(ctx, &f.listing, f.policy.Watchdog.Command, f.host.Interfaces)
+// A holding is a supervised device.
+type holding struct {
+	dev      nic.Device
+	patterns []string
+	policy   supervisor.Policy
+}
+
+// A plan is what a config asks for on this host.
+type plan struct {
+	config.Config
+	picks   []pick
+	misses  []miss
+	present []kernel.Interface
+	listErr error
+}
+
+func (f *finder) list(ctx context.Context, c config.Config) ([]kernel.Interface, error) {
+	all, err := watchdog.Call(ctx, &f.listing, c.Policy.Watchdog.Command, f.host.Interfaces)
 	if err != nil {
 		return nil, fmt.Errorf("listing the interfaces: %w", err)
 	}
@@ -45,91 +63,127 @@ func (f *finder) list(ctx context.Context) ([]kernel.Interface, error) {
 
 // precheck refuses an unknown name before anything is created. If there is
 // stored state, the name may be of a NIC that a crash left without an interface.
-func (f *finder) precheck(ctx context.Context, names []string, stateDir string) error {
-	if _, err := os.Stat(filepath.Join(stateDir, StateFile)); err == nil || len(names) == 0 {
+func (f *finder) precheck(ctx context.Context, c config.Config, stateDir string) error {
+	if _, err := os.Stat(filepath.Join(stateDir, StateFile)); err == nil || len(c.NICs) == 0 {
 		return nil
 	}
-	present, err := f.list(ctx)
-	for _, name := range names {
-		if err == nil {
-			_, err = resolve(name, present, nil)
+	present, err := f.list(ctx, c)
+	_, misses := pickAll(c, present, nil, nil)
+	return typo(misses, err)
+}
+
+func (f *finder) holdings() []*holding {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Clone(f.held)
+}
+
+func (f *finder) records() []state.Record {
+	return slices.DeleteFunc(f.store.Records(), func(r state.Record) bool { return r.Boot != f.boot })
+}
+
+func (f *finder) plan(ctx context.Context, c config.Config) plan {
+	p, began := plan{Config: c}, time.Now()
+	f.seen = f.host.LinkEvents()
+	// With the RTNL lock stuck, the records alone may be enough to free it.
+	if p.present, p.listErr = f.list(ctx, c); p.listErr != nil {
+		f.seen-- // Try again.
+	}
+	here := map[string]bool{}
+	for _, iface := range p.present {
+		here[iface.Key()] = true
+	}
+	var held []pick
+	for _, h := range f.holdings() {
+		id, patterns := h.dev.Info().Identity, h.patterns
+		// Containers' interfaces come and go for good.
+		if virtual(id) && !here[id.Key()] && p.listErr == nil && !slices.ContainsFunc(p.present, func(i kernel.Interface) bool { return i.Name == id.Name }) {
+			patterns = slices.DeleteFunc(slices.Clone(patterns), config.IsGlob)
+		}
+		held = append(held, pick{id, patterns})
+	}
+	p.picks, p.misses = pickAll(c, p.present, f.records(), held)
+	f.restUntil = time.Now().Add(min(50*time.Since(began), time.Minute))
+	return p
+}
+
+// start supervises the first NICs.
+func (f *finder) start(ctx context.Context, c config.Config) error {
+	p := f.plan(ctx, c)
+	if err := typo(p.misses, p.listErr); err != nil {
+		return err
+	}
+	for _, r := range f.records() {
+		if r.Recovery.ENA != 0 && len(c.NICs) > 0 && !slices.ContainsFunc(p.picks, func(p pick) bool { return p.id.Key() == r.Identity.Key() }) {
+			f.log.Warn("a recovery is unfinished; name this NIC to finish it", "nic", r.Identity.Name)
+		}
+	}
+	f.follow(ctx, p, true)
+	return nil
+}
+
+// checkPins says what is wrong with a plan's pins, for the NICs that are known.
+func (f *finder) checkPins(p plan) (err error) {
+	for _, pick := range p.picks {
+		if bad := f.supervisor.CheckPins(pick.id.Key(), p.PolicyFor(pick.patterns).Pins); bad != nil && !errors.Is(bad, supervisor.ErrUnknownNIC) {
+			err = errors.Join(err, fmt.Errorf("%s: the pins of %s: %w", p.Path, pick.id.Name, bad))
 		}
 	}
 	return err
 }
 
-func named(id nic.Identity, typed string) bool {
-	return nicname.Matches(typed, id.Name, id.Address, id.MAC)
+// lookAround takes up NICs that have appeared.
+func (f *finder) lookAround(ctx context.Context, c config.Config) {
+	if f.host.LinkEvents() != f.seen && time.Now().After(f.restUntil) {
+		f.follow(ctx, f.plan(ctx, c), false)
+	}
 }
 
-// resolve prefers a NIC in the middle of a recovery, since a reset may have
-// given its name to another.
-func resolve(name string, present []kernel.Interface, records []state.Record) (nic.Identity, error) {
-	records = slices.DeleteFunc(slices.Clone(records), func(r state.Record) bool { return !named(r.Identity, name) })
-	if i := slices.IndexFunc(records, func(r state.Record) bool { return r.Recovery.ENA != 0 }); i >= 0 {
-		return records[i].Identity, nil
+// follow carries out a plan. With renew set, a NIC whose policy has changed
+// starts afresh, as it would in a new process.
+func (f *finder) follow(ctx context.Context, p plan, renew bool) {
+	wanted := map[string]pick{}
+	for _, pick := range p.picks {
+		wanted[pick.id.Key()] = pick
 	}
-	var found, physical []string
-	var match kernel.Interface
-	for _, iface := range present {
-		if named(iface.Identity, name) {
-			found, match = append(found, iface.Name), iface
+	for _, h := range f.holdings() {
+		id := h.dev.Info().Identity
+		pick, ok := wanted[id.Key()]
+		switch {
+		case ok && !renew:
+		case ok && reflect.DeepEqual(h.policy, p.PolicyFor(pick.patterns)):
+			h.patterns = pick.patterns
+		case renew || virtual(id):
+			f.drop(h)
+			continue
 		}
-		if iface.Physical {
-			physical = append(physical, iface.Name)
+		delete(wanted, id.Key())
+	}
+	var missing []string
+	for _, m := range p.misses {
+		if m.line > 0 && p.listErr == nil {
+			missing = append(missing, fmt.Sprintf("%s: line %d: %v", p.Path, m.line, m.error))
 		}
 	}
-	switch {
-	case len(found) > 1:
-		return nic.Identity{}, fmt.Errorf("%s could be any of %s; use the interface name", name, strings.Join(found, ", "))
-	case match.Stacked:
-		return nic.Identity{}, fmt.Errorf("%s is a bond, bridge or VLAN; name the NICs under it instead", name)
-	case len(found) == 1:
-		return match.Identity, nil
-	case len(records) == 1: // It is unplugged or unbound for now.
-		return records[0].Identity, nil
-	case len(physical) == 0:
-		return nic.Identity{}, fmt.Errorf("there is no Ethernet NIC %q, nor any physical one; see 'ip link'", name)
+	for _, pick := range p.picks {
+		if _, ok := wanted[pick.id.Key()]; !ok {
+			continue
+		}
+		// One that has just left, or is held under another name, is no trouble.
+		if err := f.open(ctx, pick, p); err != nil && !errors.Is(err, nic.ErrAbsent) {
+			missing = append(missing, fmt.Sprintf("cannot supervise %v", err))
+			f.seen--
+		}
 	}
-	return nic.Identity{}, fmt.Errorf("there is no Ethernet NIC %q; name one of %s, or give its MAC or PCI address", name, strings.Join(physical, ", "))
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.missing = missing
 }
 
-// add supervises the named NICs, or with no names every physical one that is not yet.
-func (f *finder) add(ctx context.Context, names []string) error {
-	records := slices.DeleteFunc(f.store.Records(), func(r state.Record) bool { return r.Boot != f.boot })
-	// With the RTNL lock stuck, the records alone may be enough to free it.
-	present, listErr := f.list(ctx)
-	var ids []nic.Identity
-	for _, name := range names {
-		id, err := resolve(name, present, records)
-		if err != nil && listErr != nil {
-			return listErr
-		} else if err != nil {
-			return err
-		}
-		ids = append(ids, id)
-	}
-	for _, iface := range present {
-		if iface.Physical && len(names) == 0 {
-			ids = append(ids, iface.Identity)
-		}
-	}
-	for _, id := range ids {
-		if r := f.store.Get(id); r.Boot == f.boot {
-			id.Anchor = r.Identity.Anchor
-		} else if r.Boot == "" {
-			f.inherit(id, present)
-		}
-		if err := f.open(ctx, id); err != nil {
-			return err
-		}
-	}
-	for _, r := range records {
-		if r.Recovery.ENA != 0 && len(names) > 0 && !slices.ContainsFunc(ids, func(id nic.Identity) bool { return id.Key() == r.Identity.Key() }) {
-			f.log.Warn("a recovery is unfinished; name this NIC to finish it", "nic", r.Identity.Name)
-		}
-	}
-	return nil
+func (f *finder) trouble() []string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.missing
 }
 
 // inherit moves the pins of a card whose bus address has changed, as it does
@@ -145,53 +199,49 @@ func (f *finder) inherit(id nic.Identity, present []kernel.Interface) {
 	}
 }
 
-func (f *finder) open(ctx context.Context, id nic.Identity) error {
-	f.mu.Lock()
-	known := slices.ContainsFunc(f.devices, func(d nic.Device) bool { return d.Info().Key() == id.Key() })
-	f.mu.Unlock()
-	if known {
-		return nil
+func (f *finder) open(ctx context.Context, pick pick, p plan) error {
+	id, policy := pick.id, p.PolicyFor(pick.patterns)
+	if r := f.store.Get(id); r.Boot == f.boot {
+		id.Anchor = r.Identity.Anchor
+	} else if r.Boot == "" {
+		f.inherit(id, p.present)
 	}
-	dev, err := f.host.Open(ctx, id, f.policy.Observe)
+	dev, err := f.host.Open(ctx, id, policy.Observe)
 	if err != nil {
 		return err
 	}
+	f.supervisor.Add(dev, policy)
+	f.log.Info("supervising", "nic", id.Name, "address", id.Address, "driver", dev.Info().Driver, "observe", policy.Observe)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.devices = append(f.devices, dev)
-	f.supervisor.Add(dev, f.policy)
-	f.log.Info("supervising", "nic", id.Name, "address", id.Address, "driver", dev.Info().Driver, "observe", f.policy.Observe)
+	f.held = append(f.held, &holding{dev, pick.patterns, policy})
 	return nil
 }
 
-func (f *finder) followHotplug(ctx context.Context) {
-	for tick := time.Tick(hotplugEvery); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick:
-			if err := f.add(ctx, nil); err != nil {
-				f.log.Debug("looking for new NICs", "error", err)
-			}
-		}
+func (f *finder) drop(h *holding) {
+	f.supervisor.Remove(h.dev)
+	f.log.Info("no longer supervising", "nic", h.dev.Info().Name)
+	f.release(h)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.held = slices.DeleteFunc(f.held, func(o *holding) bool { return o == h })
+}
+
+func (f *finder) release(h *holding) {
+	if err := h.dev.Close(); err != nil {
+		f.log.Warn("closing", "nic", h.dev.Info().Name, "error", err)
 	}
 }
 
 func (f *finder) teamWorks(id nic.Identity) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return slices.ContainsFunc(f.devices, func(d nic.Device) bool {
-		info := d.Info()
+	return slices.ContainsFunc(f.holdings(), func(h *holding) bool {
+		info := h.dev.Info()
 		return info.Key() == id.Key() && info.TeamWorks
 	})
 }
 
 func (f *finder) close() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, dev := range f.devices {
-		if err := dev.Close(); err != nil {
-			f.log.Warn("closing", "nic", dev.Info().Name, "error", err)
-		}
+	for _, h := range f.holdings() {
+		f.release(h)
 	}
 }

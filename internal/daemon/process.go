@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
+	"runtime/debug"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -36,6 +38,17 @@ func checkPrivileges(observe bool) error {
 		return errors.New("/sys is read-only, so no NIC could be reset; mount it writable, or add --observe")
 	}
 	return nil
+}
+
+// beFrugal trades speed that the daemon does not need for memory and idle time.
+// A second processor would be woken, to no purpose, for every sample.
+func beFrugal() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(1)
+	}
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(30)
+	}
 }
 
 // stayResident locks the program's own file into memory. After months the

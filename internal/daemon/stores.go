@@ -1,14 +1,11 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -58,30 +55,6 @@ func OpenStores(dir string) (s Stores, err error) {
 		_ = s.State.Close() // Nothing has been put.
 	}
 	return s, err
-}
-
-func (s Stores) trouble() []string { return append(s.State.Trouble(), s.History.Trouble()...) }
-
-// logTrouble logs each problem with the disk when it appears, and when all have passed.
-func (s Stores) logTrouble(ctx context.Context, log *slog.Logger) {
-	var told []string
-	for tick := time.Tick(5 * time.Second); ; {
-		now := s.trouble()
-		for _, text := range now {
-			if !slices.Contains(told, text) {
-				log.Warn(text)
-			}
-		}
-		if len(now) == 0 && len(told) > 0 {
-			log.Info("the disk works again")
-		}
-		told = now
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick:
-		}
-	}
 }
 
 // Close writes what is pending, and logs it if that fails.

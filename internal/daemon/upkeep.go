@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -18,6 +19,15 @@ func (d *daemon) keepUp(ctx context.Context, c config.Config) {
 		schedule.Job{Spec: c.Prune, Do: func(ctx context.Context) { d.prune(ctx, c) }},
 		schedule.Job{Spec: c.Audit, Do: func(ctx context.Context) { d.audit(ctx, c.AuditMends) }},
 		schedule.Job{Spec: c.Maintenance, Window: c.Window, Do: d.maintain})
+}
+
+// jobsOf is equal for configs under which keepUp does the same.
+func jobsOf(c config.Config) string {
+	text := func(s schedule.Spec) string {
+		text, _ := s.MarshalText() // It cannot fail.
+		return string(text)
+	}
+	return fmt.Sprintln(text(c.Prune), c.KeepFor, c.KeepBytes, text(c.Audit), c.AuditMends, text(c.Maintenance), c.Window)
 }
 
 func (d *daemon) prune(ctx context.Context, c config.Config) {

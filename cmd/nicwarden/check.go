@@ -1,0 +1,122 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nicwarden/nicwarden/fma"
+	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+// A grade is a monitoring plugin's exit code.
+type grade int
+
+const (
+	fine grade = iota
+	warning
+	critical
+	unknown
+)
+
+func (g grade) String() string { return [...]string{"OK", "WARNING", "CRITICAL", "UNKNOWN"}[g] }
+
+// A checkup is the result of check.
+type checkup struct {
+	grade    grade
+	problems []string // gravest first
+	nics     []supervisor.Status
+	cases    int
+}
+
+func (c *checkup) note(g grade, text string) {
+	at := len(c.problems)
+	if g > c.grade || g == critical {
+		at = 0
+	}
+	c.grade, c.problems = max(c.grade, g), slices.Insert(c.problems, at, text)
+}
+
+func (a *app) checkCommand() *cobra.Command {
+	var npd bool
+	cmd := &cobra.Command{
+		Use: "check [NIC]", Short: "Print one line and exit as a monitoring plugin does", Args: wants(0, 1),
+		Long: "Print one line, and exit with 0 if all is well, 1 for a warning, 2 if service is lost,\nor 3 if the daemon cannot be asked.",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ctx, cancel := context.WithTimeout(cmd.Context(), 5*time.Second)
+			defer cancel()
+			c := a.examine(ctx, strings.Join(args, ""))
+			code := exitCode(c.grade)
+			if npd {
+				code = [...]exitCode{fine: 0, warning: 1, critical: 1, unknown: 2}[c.grade]
+			}
+			if err := a.printCheckup(c, npd); err != nil || code == 0 {
+				return err
+			}
+			return code
+		},
+	}
+	cmd.Flags().BoolVar(&npd, "npd", false, "use node-problem-detector's codes: 0 for well, 1 for any problem, 2 for unknown")
+	return cmd
+}
+
+func (a *app) examine(ctx context.Context, name string) (c checkup) {
+	client := control.Client{Socket: a.socket, Warn: func(text string) { c.note(warning, text) }}
+	for s, err := range control.Call[supervisor.Status](ctx, client, control.Status, control.Request{NIC: name}) {
+		// Nobody has named a NIC that is only observed, so it may be an unused port.
+		switch wanted := !s.Observe || name != ""; {
+		case err != nil:
+			return checkup{grade: unknown, problems: []string{err.Error()}}
+		case s.Service == supervisor.Lost:
+			c.note(critical, s.NIC+" is lost: "+s.Reason)
+		case s.Service == supervisor.Degraded:
+			c.note(warning, s.NIC+" is degraded: "+s.Reason)
+		case s.Service == supervisor.Absent && wanted:
+			c.note(warning, s.NIC+" is absent")
+		case s.Link == "down" && wanted:
+			c.note(warning, s.NIC+" has no link")
+		}
+		c.nics = append(c.nics, s)
+	}
+	client.Warn = func(string) {} // They are the same again.
+	for f, err := range control.Call[fma.Case](ctx, client, control.Faults, control.Request{}) {
+		if err != nil {
+			return checkup{grade: unknown, problems: []string{err.Error()}}
+		}
+		if f.State == fma.Open && (name == "" || f.Address == c.nics[0].Address) {
+			c.cases++
+			c.note(warning, f.NIC+" has an open case: "+string(f.Class))
+		}
+	}
+	if len(c.nics) == 0 {
+		c.note(warning, "no NIC is supervised")
+	}
+	return c
+}
+
+func (a *app) printCheckup(c checkup, npd bool) error {
+	text := strings.Join(c.problems, "; ")
+	count := map[supervisor.Service]int{}
+	for _, s := range c.nics {
+		count[s.Service]++
+	}
+	if c.grade == fine {
+		text = fmt.Sprintf("%d of %d NICs are in service", count[supervisor.OK], len(c.nics))
+	}
+	if a.json {
+		return printJSON(a.stdout, map[string]string{"status": strings.ToLower(c.grade.String()), "detail": text})
+	}
+	// A bar would start the performance data.
+	if text = printable(strings.ReplaceAll(text, "|", "/")); !npd {
+		if text = fmt.Sprintf("NICWARDEN %s - %s", c.grade, text); c.grade != unknown {
+			text += fmt.Sprintf(" | nics=%d lost=%d degraded=%d cases=%d", len(c.nics), count[supervisor.Lost], count[supervisor.Degraded], c.cases)
+		}
+	}
+	_, err := fmt.Fprintln(a.stdout, text)
+	return err
+}

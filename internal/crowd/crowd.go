@@ -1,0 +1,80 @@
+// Package crowd keeps the clients of a server from starving the daemon, or each other.
+package crowd
+
+import (
+	"context"
+	"iter"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+)
+
+// A Crowd bounds a server's connections. A new one always gets in, so those who
+// hold theirs open cannot lock others out.
+type Crowd struct {
+	Most int
+
+	mu      sync.Mutex
+	members []member // guarded by mu; oldest first
+}
+
+type member struct {
+	conn   net.Conn
+	active bool // it has sent a whole request header
+}
+
+// Track is for http.Server.ConnState. To make room it closes the oldest
+// connection that is not being served, or else the oldest.
+func (c *Crowd) Track(conn net.Conn, state http.ConnState) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch i := slices.IndexFunc(c.members, func(m member) bool { return m.conn == conn }); {
+	case state == http.StateNew:
+		if len(c.members) >= c.Most {
+			i = max(0, slices.IndexFunc(c.members, func(m member) bool { return !m.active }))
+			_ = c.members[i].conn.Close()
+			c.members = slices.Delete(c.members, i, i+1)
+		}
+		c.members = append(c.members, member{conn: conn})
+	case i < 0:
+	case state == http.StateClosed, state == http.StateHijacked:
+		c.members = slices.Delete(c.members, i, i+1)
+	default:
+		c.members[i].active = state == http.StateActive
+	}
+}
+
+// Turns lets one client at a time use a processor for long.
+type Turns chan struct{}
+
+// NewTurns returns Turns that nobody holds.
+func NewTurns() Turns { return make(Turns, 1) }
+
+// Take waits for a turn, and reports false if ctx ends first.
+func (t Turns) Take(ctx context.Context) bool {
+	select {
+	case t <- struct{}{}:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Give ends a turn.
+func (t Turns) Give() { <-t }
+
+// InTurn computes each item in a turn, and holds none while a client reads it.
+func InTurn[T any](ctx context.Context, t Turns, items iter.Seq2[T, error]) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		if !t.Take(ctx) {
+			return
+		}
+		for item, err := range items {
+			if t.Give(); !yield(item, err) || !t.Take(ctx) {
+				return
+			}
+		}
+		t.Give()
+	}
+}

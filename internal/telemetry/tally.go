@@ -1,0 +1,128 @@
+package telemetry
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/timeline"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+// tallies count ereports by NIC. The SDK's own counters would keep the series
+// of a NIC that has gone.
+type tallies struct {
+	outage, detection metric.Float64Histogram
+
+	mu   sync.Mutex
+	nics map[string]*tally // guarded by mu; by hardwareID
+	kept int               // guarded by mu; by the last sweep
+}
+
+type reset struct {
+	rung   string
+	result timeline.Result
+}
+
+type tally struct {
+	ereports  map[ereports.Class]int64
+	resets    map[reset]int64
+	busErrors map[string]int64 // by severity
+	fatal     int64
+	outages   int64
+	downtime  time.Duration
+	lost      ereports.ENA // of the last outage
+	traffic   [6]rising
+}
+
+// newTally starts at zero what alerts rest on, since increase() does not see
+// the first point of a series.
+func newTally() *tally {
+	t := &tally{ereports: map[ereports.Class]int64{}, resets: map[reset]int64{}, busErrors: map[string]int64{}}
+	for _, class := range []ereports.Class{ereports.DeviceStall, ereports.DeviceNoResponse, ereports.LinkDown,
+		ereports.ServiceLost, ereports.ServiceDegraded, ereports.ServiceRestored} {
+		t.ereports[class] = 0
+	}
+	for _, rung := range nic.Ladder() {
+		t.resets[reset{string(rung), timeline.OK}], t.resets[reset{string(rung), timeline.Failed}] = 0, 0
+	}
+	for _, severity := range []nic.Severity{nic.Correctable, nic.NonFatal, nic.Fatal} {
+		t.busErrors[severity.String()] = 0
+	}
+	return t
+}
+
+// of is called with mu held.
+func (ts *tallies) of(id string) *tally {
+	if ts.nics == nil {
+		ts.nics = map[string]*tally{}
+	}
+	if ts.nics[id] == nil {
+		ts.nics[id] = newTally()
+	}
+	return ts.nics[id]
+}
+
+// sweep forgets the NICs that have gone, whenever the tallies have doubled.
+func (ts *tallies) sweep(vitals func() []supervisor.Vitals) {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	if len(ts.nics) <= 2*ts.kept {
+		return
+	}
+	present := map[string]*tally{}
+	for _, v := range vitals() {
+		id := hardwareID(v.Address, v.MAC)
+		present[id] = ts.of(id)
+	}
+	ts.nics, ts.kept = present, len(present)
+}
+
+func (ts *tallies) add(e ereports.Ereport) {
+	driver := metric.WithAttributes(text("nicwarden.driver", e.Driver))
+	age, cause := milliseconds(e, ereports.DetectedMS)
+	if cause {
+		ts.detection.Record(context.Background(), age.Seconds(), driver)
+	}
+	length, ended := outage(e)
+	if ended {
+		ts.outage.Record(context.Background(), length.Seconds(), driver)
+	}
+
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	t, n := ts.of(hardwareID(e.Address, e.MAC)), int64(max(1, e.Count))
+	t.ereports[e.Class] += n
+	if _, graded := t.busErrors[e.Evidence["severity"]]; graded && strings.HasPrefix(string(e.Class), string(ereports.BusPrefix)) {
+		t.busErrors[e.Evidence["severity"]] += n
+	}
+	switch {
+	case cause:
+		t.fatal++
+	case ended:
+		t.downtime += length
+	case e.Class == ereports.ServiceLost && e.ENA != t.lost:
+		t.outages, t.lost = t.outages+1, e.ENA
+	}
+	for _, step := range timeline.Parse(e.Evidence[timeline.Key]) {
+		if rung, ok := step.Rung(); ok {
+			t.resets[reset{rung, step.Result}]++
+		}
+	}
+}
+
+// A rising counter follows one that a reset takes back to zero.
+type rising struct{ before, last uint64 }
+
+func (r *rising) follow(now uint64) int64 {
+	if now < r.last {
+		r.before += r.last
+	}
+	r.last = now
+	return int64(r.before + now)
+}

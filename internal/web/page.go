@@ -1,0 +1,110 @@
+package web
+
+import (
+	"bytes"
+	"cmp"
+	"html/template"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/fma"
+	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+// mostRows bounds the history on a page.
+const mostRows = 200
+
+var pageTemplate = sync.OnceValue(func() *template.Template {
+	return template.Must(template.New("page.html").Funcs(template.FuncMap{
+		"at": func(t time.Time) string { return t.Local().Format(time.DateTime) },
+		"short": func(c ereports.Class) string {
+			return strings.TrimPrefix(strings.TrimPrefix(string(c), "ereport."), "io.")
+		},
+	}).ParseFS(files, "page.html"))
+})
+
+// A filter is the form, as it was typed.
+type filter struct{ NIC, Class, Since, Until, ENA string }
+
+type page struct {
+	Host, Version string
+	Now           time.Time
+	Problems      []string
+	NICs          []supervisor.Status
+	Cases         []fma.Case
+	Timeline      timeline
+	Filter        filter
+	Rows          []ereports.Ereport // newest first
+	More          bool
+	Error         string // in the filter
+}
+
+func readFilter(v url.Values) filter {
+	get := func(key string) string { return strings.TrimSpace(v.Get(key)) }
+	return filter{get("nic"), get("class"), get("since"), get("until"), get("ena")}
+}
+
+func (f filter) query(now time.Time) (q ereports.Query, err error) {
+	var errs [3]error
+	if f.NIC != "" {
+		q.NICs = []string{f.NIC}
+	}
+	if f.Class != "" {
+		q.Classes = []string{f.Class}
+	}
+	if f.Since != "" {
+		q.Since, errs[0] = when.Start(f.Since, now)
+	}
+	if f.Until != "" {
+		q.Until, errs[1] = when.End(f.Until, now)
+	}
+	if f.ENA != "" {
+		q.ENAs = []ereports.ENA{0}
+		errs[2] = q.ENAs[0].UnmarshalText([]byte(f.ENA))
+	}
+	return q, cmp.Or(cmp.Or(errs[:]...), q.Check())
+}
+
+func (s Source) servePage(w http.ResponseWriter, r *http.Request) {
+	p := page{Version: s.Version, Now: time.Now(), Problems: s.Trouble(), Filter: readFilter(r.URL.Query())}
+	p.Host, _ = os.Hostname()
+	p.NICs, _ = s.Supervisor.Status("") // Only a name can be wrong.
+	p.Cases = slices.DeleteFunc(s.Cases(), func(c fma.Case) bool { return c.State != fma.Open })
+	status := http.StatusOK
+	q, err := p.Filter.query(p.Now)
+	if err != nil {
+		p.Error, status, q = err.Error(), http.StatusBadRequest, ereports.Query{}
+	} else {
+		s.readRows(&p, q)
+	}
+	p.Timeline = s.timeline(p.NICs, q, p.Now)
+
+	var text bytes.Buffer
+	if err := pageTemplate().Execute(&text, p); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+		return
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.WriteHeader(status)
+	_, _ = w.Write(text.Bytes()) // The client may have left.
+}
+
+func (s Source) readRows(p *page, q ereports.Query) {
+	q.Newest = mostRows + 1
+	for e, err := range s.History.Read(q) {
+		if err != nil {
+			p.Problems = append(p.Problems, err.Error())
+		} else {
+			p.Rows = append(p.Rows, e)
+		}
+	}
+	slices.Reverse(p.Rows)
+	p.More, p.Rows = len(p.Rows) > mostRows, p.Rows[:min(len(p.Rows), mostRows)]
+}

@@ -1,0 +1,116 @@
+package web
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+const (
+	defaultPeriod = 24 * time.Hour
+	// mostChanges bounds the changes of service on a timeline.
+	mostChanges = 2000
+	// thinnest keeps a short outage visible, in percent of the width.
+	thinnest = 0.3
+)
+
+type timeline struct {
+	Since, Until time.Time
+	Lanes        []*lane
+}
+
+// A lane is one NIC's part of a timeline.
+type lane struct {
+	NIC     string
+	Bars    []bar
+	Outages int
+	Down    time.Duration
+
+	state supervisor.Service // as far as the history has been read; empty before its first change
+	from  time.Time
+	ena   ereports.ENA
+}
+
+// A bar is a time of lost or degraded service.
+type bar struct {
+	X, Width float64 // in percent
+	State    supervisor.Service
+	ENA      ereports.ENA
+	Title    string
+}
+
+func (s Source) timeline(nics []supervisor.Status, q ereports.Query, now time.Time) timeline {
+	t := timeline{Until: now}
+	if !q.Until.IsZero() && q.Until.Before(now) {
+		t.Until = q.Until
+	}
+	if t.Since = q.Since; t.Since.IsZero() || !t.Since.Before(t.Until) {
+		t.Since = t.Until.Add(-defaultPeriod)
+	}
+	var changes []ereports.Ereport
+	for e, err := range s.History.Read(ereports.Query{Classes: []string{"service.lost", "service.degraded", "service.restored"},
+		Since: t.Since, Until: t.Until, Newest: mostChanges}) {
+		if err == nil { // The history below tells of damage.
+			e.Evidence, e.Detail = map[string]string{ereports.OutageMS: e.Evidence[ereports.OutageMS]}, ""
+			changes = append(changes, e)
+		}
+	}
+	if len(changes) == mostChanges { // Blank would mean that all was well.
+		t.Since = changes[0].Time
+	}
+	lanes := map[string]*lane{}
+	for _, n := range nics {
+		l := &lane{NIC: n.NIC, from: t.Since}
+		lanes[n.Address+" "+n.MAC], t.Lanes = l, append(t.Lanes, l)
+	}
+	for _, e := range changes {
+		if l := lanes[e.Address+" "+e.MAC]; l != nil {
+			t.change(l, e)
+		}
+	}
+	for i, l := range t.Lanes {
+		if t.Until.Equal(now) { // It may have been so since before the period.
+			l.state = cmp.Or(l.state, nics[i].Service)
+		}
+		t.end(l, t.Until)
+	}
+	return t
+}
+
+func (t *timeline) change(l *lane, e ereports.Ereport) {
+	ms, err := strconv.ParseInt(e.Evidence[ereports.OutageMS], 10, 64)
+	began := e.Time.Add(-time.Duration(ms) * time.Millisecond)
+	next := map[ereports.Class]supervisor.Service{ereports.ServiceLost: supervisor.Lost, ereports.ServiceDegraded: supervisor.Degraded, ereports.ServiceRestored: supervisor.OK}[e.Class]
+	switch {
+	case next == l.state:
+		return
+	case next == supervisor.Lost:
+		e.Time = began
+	case l.state == "" && err == nil: // The loss began before the period.
+		l.state, l.from, l.ena = supervisor.Lost, began, e.ENA
+	case l.state == "" && next == supervisor.OK:
+		l.state, l.ena = supervisor.Degraded, e.ENA
+	}
+	t.end(l, e.Time)
+	l.state, l.from, l.ena = next, e.Time, e.ENA
+}
+
+// end draws a lane's present state up to a time.
+func (t *timeline) end(l *lane, until time.Time) {
+	if l.state != supervisor.Lost && l.state != supervisor.Degraded {
+		return
+	}
+	percent := func(at time.Time) float64 {
+		return min(100, max(0, 100*at.Sub(t.Since).Seconds()/max(1, t.Until.Sub(t.Since).Seconds())))
+	}
+	length, x := max(0, until.Sub(l.from)).Round(100*time.Millisecond), min(percent(l.from), 100-thinnest)
+	l.Bars = append(l.Bars, bar{X: x, Width: max(thinnest, percent(until)-x), State: l.state, ENA: l.ena,
+		Title: fmt.Sprintf("%s for %v from %s", l.state, length, l.from.Local().Format(time.DateTime))})
+	if l.state == supervisor.Lost {
+		l.Outages, l.Down = l.Outages+1, l.Down+length
+	}
+}

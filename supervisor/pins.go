@@ -1,0 +1,86 @@
+package supervisor
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// pins returns the values that an operator has pinned, by Set or in the Policy.
+func (v *view) pins() map[string]string {
+	if len(v.configured) == 0 {
+		return v.record.Pinned
+	}
+	pins := map[string]string{}
+	maps.Copy(pins, v.record.Pinned)
+	maps.Copy(pins, v.configured)
+	return pins
+}
+
+// know takes a NIC's properties, by which alone the Policy's pins can be read.
+func (m *machine) know(properties map[string]nic.Property) {
+	if m.properties = properties; len(m.policy.Pins) == 0 || properties == nil {
+		return
+	}
+	was := m.badPins
+	configured, err := parsePins(m.policy.Pins, properties, m.id.Name)
+	for key, value := range m.configured {
+		if _, shown := properties[key]; !shown { // Without a link, drivers hide some.
+			configured[key] = value
+		}
+	}
+	if m.configured, m.badPins = configured, ""; len(configured) < len(m.policy.Pins) {
+		m.badPins = err.Error()
+	}
+	if m.badPins != was && m.badPins != "" {
+		m.log().Error("some configured pins are ignored", "error", err)
+	}
+}
+
+// parsePins returns the canonical form of those values that the NIC can take,
+// and what is wrong with the others.
+func parsePins(typed map[string]string, properties map[string]nic.Property, name string) (map[string]string, error) {
+	values := map[string]string{}
+	var problems []string
+	for _, key := range slices.Sorted(maps.Keys(typed)) {
+		p, ok := properties[key]
+		switch value, err := p.Parse(typed[key]); {
+		case !ok:
+			problems = append(problems, fmt.Sprintf("%s has no setting %q that can be set; 'nicwarden get %[1]s' lists them", name, key))
+		case err != nil:
+			problems = append(problems, fmt.Sprintf("%s: %v", key, err))
+		default:
+			values[key] = value
+		}
+	}
+	if problems != nil {
+		return values, errors.New(strings.Join(problems, "; "))
+	}
+	return values, nil
+}
+
+// CheckPins says what is wrong with pins for a NIC, as far as is known of it.
+func (s *Supervisor) CheckPins(name string, pins map[string]string) error {
+	m, err := s.find(name)
+	if err != nil {
+		return err
+	}
+	if v, _ := m.board.read(); v.properties != nil {
+		_, err = parsePins(pins, v.properties, v.id.Name)
+	}
+	return err
+}
+
+// unconfigured refuses keys that the Policy pins.
+func (m *machine) unconfigured(keys []string) error {
+	for _, key := range keys {
+		if _, ok := m.configured[key]; ok {
+			return fmt.Errorf("%s is pinned in the config file; change it there and reload; %w", key, ErrInvalid)
+		}
+	}
+	return nil
+}
