@@ -1,0 +1,96 @@
+# promtool test rules deploy/alerts_test.yaml
+rule_files: [alerts.yaml]
+tests:
+  - name: a loss that lasts pages once, and a brief one does not
+    input_series:
+      - {series: 'nicwarden_armed{instance="a", hw_id="1"}', values: 1x30}
+      - {series: 'hw_status{instance="a", hw_id="1", hw_name="eth0", hw_state="failed"}', values: 0 1 0 0 1x20}
+      - {series: 'hw_network_up{instance="a", hw_id="1", hw_name="eth0"}', values: 1 0 1 1 0x20}
+      - {series: 'hw_status{instance="a", hw_id="fan", hw_state="failed"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: NICLost, eval_time: 2m}
+      - {alertname: NICLinkDown, eval_time: 15m}
+      - alertname: NICLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, hw_id: "1", hw_name: eth0, hw_state: failed}
+            exp_annotations: {summary: "eth0 on a is out of service. See 'nicwarden status'."}
+
+  - name: degraded
+    input_series:
+      - {series: 'nicwarden_armed{instance="a", hw_id="1"}', values: 0x30}
+      - {series: 'hw_status{instance="a", hw_id="1", hw_name="eth0", hw_state="degraded"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: NICDegraded, eval_time: 14m}
+      - alertname: NICDegraded
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, hw_id: "1", hw_name: eth0, hw_state: degraded}
+            exp_annotations: {summary: "eth0 on a is degraded. See 'nicwarden status'."}
+
+  - name: an unused port raises no alarm
+    input_series:
+      - {series: 'nicwarden_armed{instance="a", hw_id="1"}', values: 1x30}
+      - {series: 'nicwarden_armed{instance="a", hw_id="2"}', values: 0x30}
+      - {series: 'hw_network_up{instance="a", hw_id="1", hw_name="eth0"}', values: 0x30}
+      - {series: 'hw_network_up{instance="a", hw_id="2", hw_name="eth1"}', values: 0x30}
+    alert_rule_test:
+      - alertname: NICLinkDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, hw_id: "1", hw_name: eth0}
+            exp_annotations: {summary: "eth0 on a has no link, or is gone."}
+
+  - name: an outage between two scrapes is seen, and its alert clears
+    input_series:
+      - {series: 'nicwarden_outages_total{instance="a", hw_name="eth0"}', values: 0x4 1x20 0x20}
+    alert_rule_test:
+      - {alertname: NICOutage, eval_time: 4m}
+      - {alertname: NICOutage, eval_time: 30m} # The daemon has restarted.
+      - alertname: NICOutage
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a, hw_name: eth0}
+            exp_annotations: {summary: "eth0 on a had an outage. See 'nicwarden ereports'."}
+
+  - name: a case alerts until it is closed
+    input_series:
+      - {series: 'nicwarden_case{instance="a", hw_name="eth0", nicwarden_class="fault.io.device.unstable"}', values: 1x5 stale}
+    alert_rule_test:
+      - {alertname: NICCaseOpen, eval_time: 7m}
+      - alertname: NICCaseOpen
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, hw_name: eth0, nicwarden_class: fault.io.device.unstable}
+            exp_annotations: {summary: "eth0 on a has fault.io.device.unstable. See 'nicwarden faults'."}
+
+  - name: the daemon itself
+    input_series:
+      - {series: 'nicwarden_problems{instance="gone"}', values: 0x5 stale}
+      - {series: 'nicwarden_problems{instance="well"}', values: 0x40}
+      - {series: 'nicwarden_problems{instance="ill"}', values: 1x40}
+      - {series: 'nicwarden_loops_stuck{instance="well"}', values: 0x40}
+      - {series: 'nicwarden_loops_stuck{instance="ill"}', values: 1x40}
+      - {series: 'nicwarden_export_backlog{instance="well", nicwarden_signal="logs"}', values: 3x10 0x30}
+      - {series: 'nicwarden_export_backlog{instance="ill", nicwarden_signal="logs"}', values: 3x40}
+    alert_rule_test:
+      - alertname: NicwardenSilent
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: gone}
+            exp_annotations: {summary: "Nothing is heard from nicwarden on gone."}
+      - alertname: NicwardenStuck
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: ill}
+            exp_annotations: {summary: "nicwarden on ill has stopped supervising a NIC. Restart it."}
+      - alertname: NicwardenTrouble
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill}
+            exp_annotations: {summary: "nicwarden on ill has trouble with its disk or config. See 'nicwarden status'."}
+      - alertname: NicwardenExportBehind
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill, nicwarden_signal: logs}
+            exp_annotations: {summary: "nicwarden on ill cannot deliver its logs."}

@@ -1,0 +1,66 @@
+# An example. It has not been run on a cluster. The project publishes no image:
+# make one FROM scratch, with the static binary as /nicwarden.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: nicwarden
+  namespace: kube-system
+data:
+  config.toml: |
+    listen = ":9747"
+    # With no [[nic]], every physical NIC is only observed. To arm:
+    #[[nic]]
+    #match = "enp*"
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: nicwarden
+  namespace: kube-system
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: nicwarden}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: nicwarden}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9747"}
+    spec:
+      hostNetwork: true
+      hostPID: true # to find interfaces on top of a NIC in the pods' namespaces
+      dnsPolicy: ClusterFirstWithHostNet
+      priorityClassName: system-node-critical
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 120 # a reset in hand is finished first
+      nodeSelector: {kubernetes.io/os: linux}
+      tolerations:
+        - operator: Exists # a node whose NIC has hung is tainted as unreachable
+      containers:
+        - name: nicwarden
+          image: nicwarden:local
+          imagePullPolicy: IfNotPresent # a restart must not need the network
+          command: [/nicwarden, run, --json]
+          securityContext:
+            privileged: true # else /sys and /proc/sys are read-only
+            readOnlyRootFilesystem: true
+          ports:
+            - {name: metrics, containerPort: 9747}
+          livenessProbe:
+            httpGet: {host: 127.0.0.1, port: 9747, path: /healthz}
+            initialDelaySeconds: 30
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 10m, memory: 64Mi}
+          volumeMounts:
+            - {name: config, mountPath: /etc/nicwarden, readOnly: true}
+            - {name: state, mountPath: /var/lib/nicwarden}
+            - {name: socket, mountPath: /run/nicwarden}
+            - {name: udev, mountPath: /run/udev, readOnly: true}
+      volumes:
+        - name: config
+          configMap: {name: nicwarden}
+        - name: state
+          hostPath: {path: /var/lib/nicwarden, type: DirectoryOrCreate}
+        - name: socket
+          hostPath: {path: /run/nicwarden, type: DirectoryOrCreate}
+        - name: udev
+          hostPath: {path: /run/udev, type: DirectoryOrCreate}
