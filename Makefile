@@ -1,18 +1,27 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 LAB := ./internal/lab
-BENCHED := ./ereports ./internal/explain $(LAB)
+INTEGRATION := internal/integration
+BENCHED := ./ereports ./internal/explain ./internal/cost $(LAB)
 FUZZTIME ?= 20s
 SOAK ?= 10m
 
-.PHONY: build test unit lab lint bench soak fuzz
+# Every target builds as a release is built, so that they share one cache.
+RACE := $(filter 1,$(shell go env CGO_ENABLED))
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath
+export CGO_ENABLED := 0
+
+.PHONY: build package test unit lab integration lint bench soak fuzz
 
 build:
-	CGO_ENABLED=0 go build -trimpath -o bin/nicwarden ./cmd/nicwarden
+	go build -o bin/nicwarden ./cmd/nicwarden
+
+package:
+	scripts/package dist
 
 # With REQUIRE_LAB=1, a lab that cannot run is a failure.
 test: unit
 	@if NICWARDEN_LAB=$$(scripts/lab-setup); then \
-		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m $(LAB); \
+		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m -short $(LAB) && $(MAKE) integration; \
 	else \
 		echo "THE LAB DID NOT RUN, for the reason above: nothing was tested against real drivers."; \
 		[ -z "$(REQUIRE_LAB)" ]; \
@@ -20,20 +29,30 @@ test: unit
 
 # The race detector needs a C compiler.
 unit:
-	NICWARDEN_LAB= go test $(if $(filter 1,$(shell go env CGO_ENABLED)),-race) ./...
+	NICWARDEN_LAB= $(if $(RACE),CGO_ENABLED=1 go test -race,go test) ./...
 
 # make lab RUN=FaultMatrix/virtio
 lab:
 	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && go test -count=1 -timeout 40m -v -run '$(RUN)' $(LAB)
 
+integration:
+	set -e; NICWARDEN_DIST=$$(mktemp -d); trap 'rm -r "$$NICWARDEN_DIST"' EXIT; \
+	NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup chromium fonts-dejavu-core systemd); \
+	ARCHES=amd64 scripts/package "$$NICWARDEN_DIST"; export NICWARDEN_DIST NICWARDEN_LAB NICWARDEN_TOOLS; \
+	go -C $(INTEGRATION) test -count=1 -timeout 20m -v -run '$(RUN)' .
+
 lint:
 	go build ./...
 	go vet ./...
 	go vet -tags failpoints ./...
+	go -C $(INTEGRATION) vet ./...
 	go run $(GOLANGCI_LINT) run
+	go -C $(INTEGRATION) run $(GOLANGCI_LINT) run
 
-bench:
-	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && go test -p 1 -timeout 60m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x $(BENCHED)
+bench: build
+	set -e; NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup); \
+	export NICWARDEN_LAB NICWARDEN_TOOLS NICWARDEN_PROGRAM=$(CURDIR)/bin/nicwarden; \
+	go test -p 1 -timeout 60m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x $(BENCHED)
 
 soak:
 	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && NICWARDEN_SOAK=$(SOAK) go test -count=1 -timeout 0 -parallel 3 -v -run TestSoak $(LAB)

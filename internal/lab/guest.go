@@ -158,6 +158,10 @@ func (g *Guest) FarSh(script string) {
 	must(g.t, g.ns.sh(script))
 }
 
+// AtFarEnd runs f there. The sockets that f opens and the processes that it
+// starts stay there; its goroutines do not.
+func (g *Guest) AtFarEnd(f func() error) error { return g.ns.do(f) }
+
 // Monitor runs a command of QEMU's human monitor.
 func (g *Guest) Monitor(command string) {
 	g.t.Helper()

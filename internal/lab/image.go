@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 )
 
 // ImageEnv names the folder that scripts/lab-setup printed. Without it the
@@ -23,16 +24,21 @@ type Image struct {
 }
 
 // BuildImage adds freshly built programs to the base image, working in dir.
+// What is already in dir/root goes in too.
 func BuildImage(base, dir string) (Image, error) {
-	const module = "github.com/nicwarden/nicwarden/"
+	// Another module's tests would else build with their versions of the libraries.
+	checkout, err := exec.Command("go", "list", "-m", "-f={{.Dir}}", "github.com/nicwarden/nicwarden").Output()
+	if err != nil {
+		return Image{}, fmt.Errorf("finding the checkout: %w", err)
+	}
 	root := filepath.Join(dir, "root")
 	for _, p := range []struct{ name, tags, pkg string }{
 		{"agent", "", "internal/lab/agent"},
 		{"nicwarden", "", "cmd/nicwarden"},
 		{"nicwarden-failpoints", "failpoints", "cmd/nicwarden"},
 	} {
-		cmd := exec.Command("go", "build", "-ldflags=-s", "-tags="+p.tags, "-o", filepath.Join(root, "bin", p.name), module+p.pkg)
-		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+		cmd := exec.Command("go", "build", "-ldflags=-s", "-tags="+p.tags, "-o", filepath.Join(root, "bin", p.name), "./"+p.pkg)
+		cmd.Dir, cmd.Env = strings.TrimSpace(string(checkout)), append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return Image{}, fmt.Errorf("building %s: %w\n%s", p.name, err, out)
 		}

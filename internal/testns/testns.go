@@ -38,7 +38,7 @@ func Main(m *testing.M) {
 }
 
 // Sh runs a script in the namespace.
-func Sh(t *testing.T, script string) string {
+func Sh(t testing.TB, script string) string {
 	t.Helper()
 	if !inside {
 		t.Skip("needs root, for a network namespace")
@@ -55,7 +55,7 @@ func Sh(t *testing.T, script string) string {
 
 // Veth makes an interface that lasts as long as the test, and returns a
 // function that sends a datagram through it.
-func Veth(t *testing.T, name string) (send func() error) {
+func Veth(t testing.TB, name string) (send func() error) {
 	t.Helper()
 	Sh(t, fmt.Sprintf(`ip link add %[1]s up type veth peer name %[1]s-far; ip link set %[1]s-far up
 		ip addr add 192.0.2.2/24 dev %[1]s; ip neigh add 192.0.2.1 lladdr 02:00:00:00:00:01 dev %[1]s`, name))
