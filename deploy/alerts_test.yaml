@@ -2,6 +2,7 @@
 rule_files: [alerts.yaml]
 tests:
   - name: a loss that lasts pages once, and a brief one does not
+    interval: 1m
     input_series:
       - {series: 'nicwarden_armed{instance="a", hw_id="1"}', values: 1x30}
       - {series: 'hw_status{instance="a", hw_id="1", hw_name="eth0", hw_state="failed"}', values: 0 1 0 0 1x20}
@@ -17,6 +18,7 @@ tests:
             exp_annotations: {summary: "eth0 on a is out of service. See 'nicwarden status'."}
 
   - name: degraded
+    interval: 1m
     input_series:
       - {series: 'nicwarden_armed{instance="a", hw_id="1"}', values: 0x30}
       - {series: 'hw_status{instance="a", hw_id="1", hw_name="eth0", hw_state="degraded"}', values: 1x30}
@@ -29,6 +31,7 @@ tests:
             exp_annotations: {summary: "eth0 on a is degraded. See 'nicwarden status'."}
 
   - name: an unused port raises no alarm
+    interval: 1m
     input_series:
       - {series: 'nicwarden_armed{instance="a", hw_id="1"}', values: 1x30}
       - {series: 'nicwarden_armed{instance="a", hw_id="2"}', values: 0x30}
@@ -42,6 +45,7 @@ tests:
             exp_annotations: {summary: "eth0 on a has no link, or is gone."}
 
   - name: an outage between two scrapes is seen, and its alert clears
+    interval: 1m
     input_series:
       - {series: 'nicwarden_outages_total{instance="a", hw_name="eth0"}', values: 0x4 1x20 0x20}
     alert_rule_test:
@@ -54,6 +58,7 @@ tests:
             exp_annotations: {summary: "eth0 on a had an outage. See 'nicwarden ereports'."}
 
   - name: a case alerts until it is closed
+    interval: 1m
     input_series:
       - {series: 'nicwarden_case{instance="a", hw_name="eth0", nicwarden_class="fault.io.device.unstable"}', values: 1x5 stale}
     alert_rule_test:
@@ -65,6 +70,7 @@ tests:
             exp_annotations: {summary: "eth0 on a has fault.io.device.unstable. See 'nicwarden faults'."}
 
   - name: the daemon itself
+    interval: 1m
     input_series:
       - {series: 'nicwarden_problems{instance="gone"}', values: 0x5 stale}
       - {series: 'nicwarden_problems{instance="well"}', values: 0x40}

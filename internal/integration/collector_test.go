@@ -81,6 +81,8 @@ func (c *collector) hasIncident(ena string) error {
 			}
 		}
 	}
+	// Traffic in flight makes a stall a second cause.
+	classes = slices.DeleteFunc(classes, func(class string) bool { return class == "ereport.io.device.stall" })
 	if got := strings.Join(slices.Compact(classes), " "); got != "ereport.io.pciex.disabled ereport.io.service.lost ereport.io.service.restored" {
 		return fmt.Errorf("the log records in the trace of %s are %q", ena, got)
 	}

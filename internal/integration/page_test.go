@@ -31,16 +31,15 @@ func checkPage(t *testing.T, h host) {
 
 	want := func(script, value string) {
 		t.Helper()
-		var got string
-		must(t, chromedp.Run(ctx, chromedp.Evaluate("String("+script+")", &got)))
-		if got != value {
+		got, err := chromedp.Run(ctx, chromedp.Evaluate[string]("String("+script+")"))
+		if must(t, err); got != value {
 			t.Errorf("%s is %q, want %q", script, got, value)
 		}
 	}
 	texts := func(selector string) string {
 		return "[...document.querySelectorAll('" + selector + "')].map(e => e.textContent)"
 	}
-	load := func(actions ...chromedp.Action) {
+	load := func(actions ...chromedp.Action[chromedp.Void]) {
 		t.Helper()
 		_, err := chromedp.RunResponse(ctx, actions...)
 		must(t, err)
@@ -54,8 +53,8 @@ func checkPage(t *testing.T, h host) {
 	want("document.scripts.length + document.querySelectorAll('form[method]').length", "0")
 	want("document.documentElement.scrollWidth <= innerWidth", "true")
 	if path := os.Getenv("NICWARDEN_SCREENSHOT"); path != "" {
-		var png []byte
-		must(t, chromedp.Run(ctx, chromedp.FullScreenshot(&png, 100)))
+		png, err := chromedp.Run(ctx, chromedp.FullScreenshot(100))
+		must(t, err)
 		must(t, os.WriteFile(path, png, 0o644))
 	}
 
