@@ -6,8 +6,9 @@ FUZZTIME ?= 20s
 SOAK ?= 10m
 
 # Every target builds as a release is built, so that they share one cache.
+# The tag leaves out gRPC's debugging pages, whose templates cost 4 MiB.
 RACE := $(filter 1,$(shell go env CGO_ENABLED))
-export GOFLAGS := $(shell go env GOFLAGS) -trimpath
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath -tags=grpcnotrace
 export CGO_ENABLED := 0
 
 .PHONY: build package test unit lab integration lint bench soak fuzz
@@ -44,7 +45,7 @@ integration:
 lint:
 	go build ./...
 	go vet ./...
-	go vet -tags failpoints ./...
+	go vet -tags failpoints,grpcnotrace ./...
 	go -C $(INTEGRATION) vet ./...
 	go run $(GOLANGCI_LINT) run
 	go -C $(INTEGRATION) run $(GOLANGCI_LINT) run

@@ -164,7 +164,6 @@ func TestPageOnlyShows(t *testing.T) {
 		{"GET", "/", 200, "&lt;i&gt;"},
 		{"GET", "/?class=stall&since=4h", 200, "device.stall (fatal)"},
 		{"GET", "/?since=%3Ci%3E", 400, "yesterday 14:30"},
-		{"GET", "/page.html", 404, ""},
 		{"POST", "/", 405, ""},
 		{"POST", "/reset", 404, ""},
 	} {

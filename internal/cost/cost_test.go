@@ -42,20 +42,24 @@ func start(b *testing.B, address, command string) process {
 	return process{b, cmd.Process.Pid, address}
 }
 
-// supervise arms n interfaces. It returns the command
-// that talks to the daemon.
+// supervise arms n interfaces, each with a neighbour that answers. It returns the
+// command that talks to the daemon.
 func supervise(b *testing.B, n int, env string) (p process, command string) {
 	b.Helper()
 	if os.Getenv("NICWARDEN_PROGRAM") == "" {
 		b.Skip("use 'make bench'")
 	}
-	var add, remove strings.Builder
+	// The far ends are in the namespace of a process that only holds it.
+	far := start(b, "", "unshare --net sleep 3600").pid
+	var near, there, ask strings.Builder
 	for i := range n {
-		fmt.Fprintf(&add, "link add nic%d up type veth peer name far%[1]d\nlink set far%[1]d up\naddr add 10.0.%[1]d.2/24 dev nic%[1]d\n", i)
-		fmt.Fprintf(&remove, "link del nic%d\n", i)
+		fmt.Fprintf(&near, "link add nic%d group 1 up type veth peer name far%[1]d netns %d\naddr add 10.0.%[1]d.2/24 dev nic%[1]d\n", i, far)
+		fmt.Fprintf(&there, "link set far%d up\naddr add 10.0.%[1]d.1/24 dev far%[1]d\n", i)
+		fmt.Fprintf(&ask, "neigh add 10.0.%d.1 dev nic%[1]d use\n", i)
 	}
-	testns.Sh(b, "ip link set lo up; ip -batch - <<END\n"+add.String()+"END")
-	b.Cleanup(func() { testns.Sh(b, "ip -batch - <<END\n"+remove.String()+"END") })
+	testns.Sh(b, fmt.Sprintf(`until [ $(readlink /proc/%d/ns/net) != $(readlink /proc/self/ns/net) ]; do sleep 0.1; done
+		ip link set lo up; echo '%s' | ip -batch -; echo '%s' | nsenter -n -t %[1]d ip -batch -; sleep 2; echo '%[4]s' | ip -batch -`, far, &near, &there, &ask))
+	b.Cleanup(func() { testns.Sh(b, "ip link del group 1") })
 	command = fmt.Sprintf("%s --state-dir %s --socket %[2]s/s ", os.Getenv("NICWARDEN_PROGRAM"), b.TempDir())
 	p = start(b, "127.0.0.1:9747", env+" "+command+"run 'nic*' --listen 127.0.0.1:9747")
 	testns.Sh(b, "for i in $(seq 600); do "+command+"status >/dev/null 2>&1 && exit; sleep 0.1; done; exit 1")

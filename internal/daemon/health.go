@@ -47,7 +47,7 @@ func (d *daemon) watchHealth(ctx context.Context, supervised <-chan struct{}) {
 	}
 	notify(systemd.SdNotifyReady)
 	var told []string
-	for tick, stopping := time.Tick(every), ctx.Done(); ; {
+	for stopping := ctx.Done(); ; {
 		if limit > 0 && d.stuck() == nil {
 			notify(systemd.SdNotifyWatchdog)
 		}
@@ -67,7 +67,7 @@ func (d *daemon) watchHealth(ctx context.Context, supervised <-chan struct{}) {
 		case <-stopping:
 			notify(systemd.SdNotifyStopping)
 			stopping = nil
-		case <-tick:
+		case <-onTheBeat(every):
 		}
 	}
 }

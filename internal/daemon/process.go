@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -49,6 +50,19 @@ func beFrugal() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(30)
 	}
+	// Else the runtime wakes twice for each timer, and its monitor every 20 µs
+	// during a sample. New threads inherit it. It needs CAP_SYS_NICE, so the unit sets it itself.
+	const slack = "2000000" // ns
+	threads, _ := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		_ = os.WriteFile("/proc/"+thread.Name()+"/timerslack_ns", []byte(slack), 0)
+	}
+}
+
+// onTheBeat is time.After for chores, which then share a wake-up with the samples.
+func onTheBeat(every time.Duration) <-chan time.Time {
+	now := time.Now()
+	return time.After(now.Truncate(every).Add(every).Sub(now))
 }
 
 // stayResident locks the program's own file into memory. After months the

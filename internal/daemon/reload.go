@@ -17,12 +17,12 @@ func (d *daemon) followConfig(ctx context.Context) {
 	c := d.Config
 	d.Source.Path = c.Path // A file that goes missing must not disarm the host.
 	stopJobs := d.startJobs(ctx, c)
-	for tick := time.Tick(hotplugEvery); ; {
+	for {
 		select {
 		case <-ctx.Done():
 			stopJobs()
 			return
-		case <-tick:
+		case <-onTheBeat(hotplugEvery):
 			d.finder.lookAround(ctx, c)
 		case <-d.Reload:
 			next, err := d.reload(ctx)

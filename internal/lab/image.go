@@ -37,7 +37,7 @@ func BuildImage(base, dir string) (Image, error) {
 		{"nicwarden", "", "cmd/nicwarden"},
 		{"nicwarden-failpoints", "failpoints", "cmd/nicwarden"},
 	} {
-		cmd := exec.Command("go", "build", "-ldflags=-s", "-tags="+p.tags, "-o", filepath.Join(root, "bin", p.name), "./"+p.pkg)
+		cmd := exec.Command("go", "build", "-ldflags=-s", "-tags=grpcnotrace,"+p.tags, "-o", filepath.Join(root, "bin", p.name), "./"+p.pkg)
 		cmd.Dir, cmd.Env = strings.TrimSpace(string(checkout)), append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return Image{}, fmt.Errorf("building %s: %w\n%s", p.name, err, out)

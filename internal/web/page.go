@@ -3,13 +3,11 @@ package web
 import (
 	"bytes"
 	"cmp"
-	"html/template"
 	"net/http"
 	"net/url"
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -20,15 +18,6 @@ import (
 
 // mostRows bounds the history on a page.
 const mostRows = 200
-
-var pageTemplate = sync.OnceValue(func() *template.Template {
-	return template.Must(template.New("page.html").Funcs(template.FuncMap{
-		"at": func(t time.Time) string { return t.Local().Format(time.DateTime) },
-		"short": func(c ereports.Class) string {
-			return strings.TrimPrefix(strings.TrimPrefix(string(c), "ereport."), "io.")
-		},
-	}).ParseFS(files, "page.html"))
-})
 
 // A filter is the form, as it was typed.
 type filter struct{ NIC, Class, Since, Until, ENA string }
@@ -87,7 +76,7 @@ func (s Source) servePage(w http.ResponseWriter, r *http.Request) {
 	p.Timeline = s.timeline(p.NICs, q, p.Now)
 
 	var text bytes.Buffer
-	if err := pageTemplate().Execute(&text, p); err != nil {
+	if err := p.view().Render(&text); err != nil {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
 		return
 	}

@@ -25,7 +25,7 @@ const (
 	mostHeader  = 16 << 10
 )
 
-//go:embed page.html style.css
+//go:embed style.css
 var files embed.FS
 
 // Source is what the site shows.
