@@ -52,6 +52,7 @@ type machine struct {
 	linkGone    bool      // by nobody's doing on this host
 	linkTold    bool      // link.down was posted
 	identified  [2]uint64 // the Epoch and HostChanges at the last look at its identity
+	calm        bool      // the last sample left nothing to follow up
 	troubledAt  time.Time // when the NIC last looked unwell
 }
 
@@ -86,8 +87,8 @@ func (m *machine) run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 		case <-tick.C:
-			tick.Reset(m.untilBeat())
 			m.tick(ctx)
+			tick.Reset(m.untilBeat())
 		case r := <-m.answer:
 			m.answer = nil
 			if m.dog.Answer(r.Value, r.Err); r.Err == nil {
@@ -110,6 +111,9 @@ func (m *machine) run(ctx context.Context) {
 // than a sample does.
 func (m *machine) untilBeat() time.Duration {
 	every, now := m.policy.Watchdog.Interval, time.Now()
+	if m.calm {
+		every *= 2
+	}
 	return now.Add(every / 4).Truncate(every).Add(every).Sub(now)
 }
 
@@ -135,7 +139,7 @@ func (m *machine) begin(ctx context.Context) {
 
 // tick takes a sample and acts on it.
 func (m *machine) tick(ctx context.Context) {
-	if ctx.Err() != nil {
+	if m.calm = false; ctx.Err() != nil {
 		return
 	}
 	s, err := m.dev.sample(ctx)
@@ -166,6 +170,7 @@ func (m *machine) tick(ctx context.Context) {
 		m.repay(ctx)
 	}
 	m.convalesce(v.Suspect)
+	m.calm = v.Calm && m.lost == "" && m.learner.reading == nil
 	m.show()
 }
 

@@ -17,7 +17,7 @@ import (
 
 // Config holds the thresholds. All but Probe must be positive.
 type Config struct {
-	Interval time.Duration // between samples
+	Interval time.Duration // between samples, unless a Verdict is Calm
 	TxStall  time.Duration // firm evidence: stuck transmits, and bus faults
 	RxStall  time.Duration // a flow of frames and its neighbours stop at once
 	Indirect time.Duration // any weaker evidence of a stall
@@ -74,6 +74,8 @@ type Verdict struct {
 	Impaired []Finding
 	// Suspect says that the device may be failing.
 	Suspect bool
+	// Calm says that nothing is in doubt, so the next sample may take twice as long to come.
+	Calm bool
 
 	Probe  nic.Probe // to send before the next sample
 	Query  bool      // start a query, and pass its result to Answer
@@ -155,6 +157,7 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 		w.disturb()
 		w.bus.since = 0
 		w.cmd.forget(w.now)
+		v.Calm = s.Present
 		return v
 	}
 	if s.LinkChanges != prev.LinkChanges || !s.Carrier {
@@ -175,6 +178,7 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 
 // judge turns ripe suspicions into findings, and asks about the others.
 func (w *Watchdog) judge(doubts []suspicion, v *Verdict) {
+	v.Calm = len(doubts) == 0 && !v.Suspect
 	urgent := false
 	for _, d := range doubts {
 		age := w.now - d.since

@@ -85,7 +85,7 @@ func policyFlags(p *supervisor.Policy) *pflag.FlagSet {
 	f.SortFlags = false
 	f.BoolVar(&p.Observe, "observe", p.Observe, "report what would be done, and write nothing to the device")
 	f.Var(Rung{&p.Highest}, "highest-rung", "the harshest reset allowed")
-	f.Var(length{&w.Interval, 10 * ms, 10 * time.Second}, "sample-interval", "time between samples")
+	f.Var(length{&w.Interval, 10 * ms, 10 * time.Second}, "sample-interval", "time between samples while anything is in doubt; else it is twice this")
 	f.Var(length{&w.TxStall, 100 * ms, time.Hour}, "tx-stall", "how long firm evidence of a transmit stall or bus fault must last")
 	f.Var(length{&w.RxStall, 100 * ms, time.Hour}, "rx-stall", "how long a steady flow and all neighbours must be silent")
 	f.Var(length{&w.Indirect, 500 * ms, time.Hour}, "indirect-stall", "how long weaker evidence of a stall must last")
