@@ -34,12 +34,16 @@ var filterSection = &section{
 
 func readFilters(t *target, out *found) error {
 	const static = unix.NUD_PERMANENT | unix.NUD_NOARP
-	entries, err := t.c.Dump(unix.RTM_GETNEIGH, nl.NeighbourMessage(unix.AF_BRIDGE, 0, 0, 0),
+	above, inherited := t.above()
+	var only uint32 // 0 asks for the whole host's
+	if len(above) == 0 {
+		only = t.Index()
+	}
+	entries, err := t.c.Dump(unix.RTM_GETNEIGH, nl.NeighbourMessage(unix.AF_BRIDGE, only, 0, 0),
 		func(h []byte) bool { return nl.Message{Header: h}.NeighbourState()&static != 0 })
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
 		return err
 	}
-	above, inherited := t.above()
 	var unicast []string
 	for _, m := range entries {
 		mac := net.HardwareAddr(m.Attrs.Bytes(unix.NDA_LLADDR))
@@ -90,13 +94,16 @@ func (t *target) above() (indexes []uint32, macs []string) {
 func staticMulticast(index uint32) ([]string, error) {
 	table, err := os.ReadFile("/proc/self/net/dev_mcast")
 	var macs []string
+	own := number(uint64(index)) + " "
 	for line := range strings.Lines(string(table)) {
 		var (
-			link, users, static uint32
-			name                string
-			mac                 []byte
+			users, static uint32
+			name          string
+			mac           []byte
 		)
-		if _, err := fmt.Sscanf(line, "%d %s %d %d %x", &link, &name, &users, &static, &mac); err == nil && link == index && static != 0 {
+		if rest, ok := strings.CutPrefix(line, own); !ok {
+			continue
+		} else if _, err := fmt.Sscanf(rest, "%s %d %d %x", &name, &users, &static, &mac); err == nil && static != 0 {
 			macs = append(macs, net.HardwareAddr(mac).String())
 		}
 	}

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -146,10 +147,8 @@ func readRoutes(t *target, out *found) error {
 const behindRival = 1
 
 func rivals(a, b nl.Message) bool {
-	same := func(m nl.Message) string {
-		return string(m.Header[:rtProtocol]) + string(m.Attrs.Only(unix.RTA_TABLE, unix.RTA_DST, unix.RTA_PRIORITY).Encode())
-	}
-	return same(a) == same(b)
+	same := func(attr uint16) bool { return bytes.Equal(a.Attrs.Bytes(attr), b.Attrs.Bytes(attr)) }
+	return bytes.Equal(a.Header[:rtProtocol], b.Header[:rtProtocol]) && same(unix.RTA_DST) && same(unix.RTA_TABLE) && same(unix.RTA_PRIORITY)
 }
 
 func (t *target) noteRoute(out *found, m nl.Message, hops []hop, order int) error {
