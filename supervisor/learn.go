@@ -77,13 +77,25 @@ func (m *machine) learn(ctx context.Context, suspect bool) {
 	case l.reading != nil, suspect && m.record.Learned != nil:
 		return
 	case s.DeviceChanges != l.deviceChanges || !now.Before(l.allDue):
-		l.scope, l.deviceChanges, l.allDue = nic.ScopeAll, s.DeviceChanges, now.Add(relearnEvery)
+		l.scope, l.deviceChanges, l.allDue = nic.ScopeAll, s.DeviceChanges, m.nextTurn(now)
 	case s.HostChanges != l.hostChanges && !now.Before(l.hostDue):
 		l.scope = nic.ScopeHost
 	default:
 		return
 	}
 	l.hostChanges, l.began, l.reading = s.HostChanges, now, m.dev.startLearning(ctx, l.scope)
+}
+
+// nextTurn gives each NIC its own second in which to be read again. A reading
+// goes through the whole host's tables, so many NICs get a longer round.
+func (m *machine) nextTurn(now time.Time) time.Time {
+	all := m.sup.all()
+	round := max(relearnEvery, time.Duration(len(all))*time.Second)
+	turn := now.Truncate(round).Add(time.Duration(slices.Index(all, m)) * time.Second)
+	for !turn.After(now) {
+		turn = turn.Add(round)
+	}
+	return turn
 }
 
 // absorb makes a reading the learned settings.
