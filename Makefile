@@ -2,6 +2,8 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 LAB := ./internal/lab
 INTEGRATION := internal/integration
 BENCHED := ./ereports ./internal/explain ./internal/cost $(LAB)
+# All of the lab would take CI past its twenty minutes.
+MAIN_LAB_TESTS := FaultMatrix|NothingHealthy/virtio|EveryRung/virtio|HungBond/virtio|ErrorsThat|OneCard|Incurable|DropMode
 FUZZTIME ?= 20s
 SOAK ?= 10m
 
@@ -22,7 +24,7 @@ package:
 # With REQUIRE_LAB=1, a lab that cannot run is a failure.
 test: unit
 	@if NICWARDEN_LAB=$$(scripts/lab-setup); then \
-		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m -short $(LAB) && $(MAKE) integration; \
+		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m -run '$(MAIN_LAB_TESTS)' $(LAB) && $(MAKE) integration; \
 	else \
 		echo "THE LAB DID NOT RUN, for the reason above: nothing was tested against real drivers."; \
 		[ -z "$(REQUIRE_LAB)" ]; \

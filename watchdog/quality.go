@@ -35,6 +35,7 @@ type quality struct {
 	damagedAt moment
 
 	losses   []moment // the latest
+	odd      uint64   // a change of the link that awaits its pair
 	flapping bool
 
 	speed, usual uint32
@@ -85,11 +86,10 @@ func (v *Verdict) impair(class ereports.Class, detail string) {
 
 func (q *quality) flaps(now moment, prev, s nic.Sample, v *Verdict) {
 	if s.Up && prev.Up && s.LinkChanges > prev.LinkChanges {
-		// Changes alternate, and several can fall between two samples.
-		lost := (s.LinkChanges - prev.LinkChanges) / 2
-		if !s.Carrier && (s.LinkChanges-prev.LinkChanges)%2 == 1 {
-			lost++
-		}
+		// Two changes are one loss. Carrier cannot tell which, since it may be a second late.
+		changes := q.odd + s.LinkChanges - prev.LinkChanges
+		lost := changes / 2
+		q.odd = changes % 2
 		for range min(lost, flapLosses) {
 			q.losses = append(q.losses[max(0, len(q.losses)-flapLosses+1):], now)
 		}

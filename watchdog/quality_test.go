@@ -39,3 +39,12 @@ func TestAReportRepeatedWhileNothingIsSent(t *testing.T) {
 		t.Errorf("on a paused link: %+v", fatal)
 	}
 }
+
+func TestFlapsCountWhileTheCarrierLags(t *testing.T) {
+	r := newRig(Defaults(), 1, true)
+	r.run(time.Second, func(*rig) {})
+	r.run(2*flapLosses*r.dog.cfg.Interval, func(r *rig) { r.s.LinkChanges++ })
+	if len(r.errors) != 1 || r.errors[0].Class != ereports.LinkFlapping {
+		t.Errorf("got %+v", r.errors)
+	}
+}

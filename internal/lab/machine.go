@@ -71,6 +71,9 @@ func (m Machine) Device(i int) string {
 
 func (m Machine) qemuArgs(img Image, dir string) []string {
 	kernelArgs := "console=ttyS0 loglevel=4 panic=-1 pcie_ports=native iomem=relaxed mitigations=off no_timer_check cryptomgr.notests"
+	// QEMU can run stale code that another processor has just patched, and the
+	// kernel patches its hottest paths as it boots. nearScript starts the second.
+	kernelArgs += " maxcpus=1 tsc=reliable"
 	args := strings.Fields("-M q35,kernel-irqchip=split -accel tcg -cpu max -smp 2 -m 768 -nodefaults -display none -no-reboot " +
 		"-global ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off")
 	if m.IOMMU {
@@ -109,6 +112,7 @@ func (m Machine) farScript() string {
 // nearScript loads the drivers and brings the NICs up under known names.
 func (m Machine) nearScript() string {
 	var script strings.Builder
+	script.WriteString("echo 1 >/sys/devices/system/cpu/cpu1/online\n")
 	for _, model := range m.NICs {
 		if model.usb {
 			script.WriteString("modprobe xhci_pci\n")

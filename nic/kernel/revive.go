@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nicwarden/nicwarden/internal/failpoint"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
@@ -29,7 +31,13 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		if a.PCI && !sysfs.Exists(a.Device) && i%rescanEvery == 0 {
 			_ = a.function().Rescan() // A virtual function comes with its parent instead.
 		}
-		if err := bindDriver(a); err != nil {
+		if err = bindDriver(a); errors.Is(err, unix.ENODEV) && a.PCI {
+			// A function shows before it can be bound. A rescan waits for the one
+			// that is adding it, which may be a sibling's.
+			_ = a.function().Rescan()
+			err = bindDriver(a)
+		}
+		if err != nil {
 			return err
 		}
 		failpoint.At("bound")
