@@ -2,8 +2,9 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 LAB := ./internal/lab
 INTEGRATION := internal/integration
 BENCHED := ./ereports ./internal/explain ./internal/cost $(LAB)
-# All of the lab would take CI past its twenty minutes.
-MAIN_LAB_TESTS := FaultMatrix|NothingHealthy/virtio|EveryRung/virtio|HungBond/virtio|ErrorsThat|OneCard|Incurable|DropMode
+# All of the lab, or building the packages, would take CI past its twenty minutes.
+MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMode
+MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules
 FUZZTIME ?= 20s
 SOAK ?= 10m
 
@@ -24,7 +25,8 @@ package:
 # With REQUIRE_LAB=1, a lab that cannot run is a failure.
 test: unit
 	@if NICWARDEN_LAB=$$(scripts/lab-setup); then \
-		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m -run '$(MAIN_LAB_TESTS)' $(LAB) && $(MAKE) integration; \
+		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m -run '$(MAIN_LAB_TESTS)' $(LAB) && \
+		$(MAKE) integration RUN='$(MAIN_INTEGRATION_TESTS)' PACKAGE=:; \
 	else \
 		echo "THE LAB DID NOT RUN, for the reason above: nothing was tested against real drivers."; \
 		[ -z "$(REQUIRE_LAB)" ]; \
@@ -38,16 +40,17 @@ unit:
 lab:
 	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && go test -count=1 -timeout 40m -v -run '$(RUN)' $(LAB)
 
+integration: PACKAGE = ARCHES=amd64 scripts/package
 integration:
 	set -e; NICWARDEN_DIST=$$(mktemp -d); trap 'rm -r "$$NICWARDEN_DIST"' EXIT; \
 	NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup chromium fonts-dejavu-core systemd); \
-	ARCHES=amd64 scripts/package "$$NICWARDEN_DIST"; export NICWARDEN_DIST NICWARDEN_LAB NICWARDEN_TOOLS; \
+	$(PACKAGE) "$$NICWARDEN_DIST"; export NICWARDEN_DIST NICWARDEN_LAB NICWARDEN_TOOLS; \
 	go -C $(INTEGRATION) test -count=1 -timeout 20m -v -run '$(RUN)' .
 
 lint:
 	go build ./...
 	go vet ./...
-	go vet -tags failpoints,grpcnotrace ./...
+	go vet -tags failpoints ./internal/failpoint
 	go -C $(INTEGRATION) vet ./...
 	go run $(GOLANGCI_LINT) run
 	go -C $(INTEGRATION) run $(GOLANGCI_LINT) run

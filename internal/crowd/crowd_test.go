@@ -40,8 +40,8 @@ func TestASlowReaderHoldsNoTurn(t *testing.T) {
 				read++
 			}
 		}
-		for madeInTurn := range InTurn(ctx, turns, endless) {
-			if !madeInTurn || len(turns) != 0 {
+		for madeInTurn, err := range InTurn(ctx, turns, endless) {
+			if err != nil || !madeInTurn || len(turns) != 0 {
 				t.Fatalf("made in a turn: %v; turns held while it is read: %d", madeInTurn, len(turns))
 			}
 			if read == 2 { // Another client takes a turn, and this one leaves.
