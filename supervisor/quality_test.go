@@ -117,15 +117,20 @@ func TestFlapping(t *testing.T) {
 		equal(t, "service", w.status("eth0").Service, Degraded)
 		time.Sleep(2 * time.Minute)
 		var losses uint64
+		var link ereports.Class
 		h := w.take()
 		for _, e := range h {
-			if e.Class == ereports.LinkFlapping {
+			switch e.Class {
+			case ereports.LinkFlapping:
 				losses += max(1, e.Count)
+			case ereports.LinkDown, ereports.LinkUp:
+				link = e.Class
 			}
 		}
 		equal(t, "losses counted", losses, 100)
 		equal(t, "few ereports", len(h) < 50, true)
-		equal(t, "the end", string(h[len(h)-2].Class+h[len(h)-1].Class), string(ereports.ServiceRestored+ereports.LinkUp))
+		equal(t, "the end", h[len(h)-1].Class, ereports.ServiceRestored)
+		equal(t, "the last word on the link", link, ereports.LinkUp)
 	})
 }
 
