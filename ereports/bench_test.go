@@ -46,6 +46,7 @@ func resident(b *testing.B) float64 {
 
 // export returns the most memory that was resident, in MiB.
 func export(b *testing.B, l *Log, want int) (most float64) {
+	l.file.Release()
 	debug.FreeOSMemory()
 	out, n := json.NewEncoder(io.Discard), 0
 	for e, err := range l.Read(Query{}) {
@@ -65,7 +66,7 @@ func export(b *testing.B, l *Log, want int) (most float64) {
 func BenchmarkHistory(b *testing.B) {
 	const few, many, rounds = 100_000, 1_000_000, 101
 	small, large := filled(b, few), filled(b, many)
-	table := "| query | 100,000 | 1,000,000 | ratio |\n|---|---|---|---|\n"
+	table := "| query | 100,000 | 1,000,000 | ratio | the same after a rest |\n|---|---|---|---|---|\n"
 	for _, c := range []struct {
 		name string
 		q    Query
@@ -77,25 +78,32 @@ func BenchmarkHistory(b *testing.B) {
 		{"newest 100 of a common class", Query{Classes: []string{"stall"}, Newest: 100}, 100},
 		{"newest 100 of a rare class", Query{Classes: []string{"thermal"}, Newest: 100}, 100},
 	} {
-		var times [2][]time.Duration
-		for range rounds {
-			for i, l := range []*Log{small, large} {
-				began := time.Now()
-				if got := len(details(b, l, c.q)); got != c.want {
-					b.Fatalf("%s: %d ereports", c.name, got)
+		medians := func(before func(*Log)) (atFew, atMany float64) {
+			var times [2][]time.Duration
+			for range rounds {
+				for i, l := range []*Log{small, large} {
+					before(l)
+					began := time.Now()
+					if got := len(details(b, l, c.q)); got != c.want {
+						b.Fatalf("%s: %d ereports", c.name, got)
+					}
+					times[i] = append(times[i], time.Since(began))
 				}
-				times[i] = append(times[i], time.Since(began))
 			}
+			slices.Sort(times[0])
+			slices.Sort(times[1])
+			return times[0][rounds/2].Seconds() * 1e3, times[1][rounds/2].Seconds() * 1e3
 		}
-		slices.Sort(times[0])
-		slices.Sort(times[1])
-		atFew, atMany := times[0][rounds/2].Seconds()*1e3, times[1][rounds/2].Seconds()*1e3
-		if table += fmt.Sprintf("| %s | %.1f ms | %.1f ms | %.2f |\n", c.name, atFew, atMany, atMany/atFew); atMany > 50 || atMany > 2*atFew {
-			b.Errorf("%s takes %.1f ms, against %.1f ms", c.name, atMany, atFew)
+		atFew, atMany := medians(func(*Log) {})
+		restedFew, restedMany := medians(func(l *Log) { l.file.Release() })
+		table += fmt.Sprintf("| %s | %.1f ms | %.1f ms | %.2f | %.1f ms, %.1f ms, %.2f |\n", c.name, atFew, atMany, atMany/atFew, restedFew, restedMany, restedMany/restedFew)
+		if max(atMany, restedMany) > 50 || atMany > 2*atFew || restedMany > 2*restedFew {
+			b.Errorf("%s takes %.1f ms, against %.1f ms; after a rest %.1f ms, against %.1f ms", c.name, atMany, atFew, restedMany, restedFew)
 		}
 	}
+	large.file.Release()
 	atFew, atMany := export(b, small, few), export(b, large, many)
-	if table += fmt.Sprintf("| resident memory in a full export | %.0f MiB | %.0f MiB | %.2f |\n", atFew, atMany, atMany/atFew); atMany > 1.5*atFew {
+	if table += fmt.Sprintf("| resident memory in a full export | %.0f MiB | %.0f MiB | %.2f | |\n", atFew, atMany, atMany/atFew); atMany > 1.5*atFew {
 		b.Errorf("an export holds %.0f MiB, against %.0f MiB", atMany, atFew)
 	}
 	fmt.Print("\n" + table + "\n")

@@ -98,7 +98,7 @@ func (l *Log) walk(q Query, now snapshot, backward bool, visit func(Ereport) boo
 	s := scan{q: q, backward: backward, size: min(readBatch, cmp.Or(q.Newest, readBatch))}
 	var err error
 	if q.After < now.stored {
-		defer l.file.Release()
+		defer l.file.ReleaseSoon()
 		err = l.file.View(func(tx *bolt.Tx) error { return s.plan(tx, span{q.After + 1, now.stored}) })
 	}
 	for batches := 1; err == nil && len(s.spans) > 0; batches++ {

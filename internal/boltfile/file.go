@@ -11,6 +11,7 @@ import (
 	"runtime/debug"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -36,6 +37,8 @@ var metaBucket, formatKey = []byte("meta"), []byte("format")
 // A File is a bbolt database that is opened when it can be. View may be called
 // from anywhere; the other methods from one goroutine at a time.
 type File struct {
+	releasing atomic.Bool
+
 	path   string
 	format int
 

@@ -1,6 +1,8 @@
 package boltfile
 
 import (
+	"time"
+
 	bolt "go.etcd.io/bbolt"
 	"golang.org/x/sys/unix"
 )
@@ -13,4 +15,15 @@ func (f *File) Release() {
 		_, _, _ = unix.Syscall(unix.SYS_MADVISE, tx.DB().Info().Data, uintptr(tx.Size()), unix.MADV_DONTNEED)
 		return nil
 	})
+}
+
+// ReleaseSoon waits a second, since queries come in bursts, and mapping a page
+// again costs more than reading it.
+func (f *File) ReleaseSoon() {
+	if f.releasing.CompareAndSwap(false, true) {
+		time.AfterFunc(time.Second, func() {
+			f.releasing.Store(false)
+			f.Release()
+		})
+	}
 }

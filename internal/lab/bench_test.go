@@ -49,8 +49,10 @@ func BenchmarkOutage(b *testing.B) {
 			ping, injected := traffic(b, g, 0), time.Now()
 			g.Inject(0, r.fault)
 			time.Sleep(time.Second)
-			outage, _ := ping.Outage(injected, linuxPatience)
-			return outage
+			if outage, ok := ping.Outage(injected, linuxPatience); ok {
+				return outage
+			}
+			return linuxPatience
 		})
 		cure := once(b, r.name()+"/cure", with(r.model), func(b *testing.B, g *lab.Guest) time.Duration {
 			ping := traffic(b, g, 0)
