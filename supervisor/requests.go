@@ -176,13 +176,22 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 // change gives the device new values: all of them, or none.
 func (m *machine) change(ctx context.Context, values map[string]string) error {
 	before, want := m.record.Learned, nic.Settings{}.With(values)
-	applyErr := m.dev.apply(ctx, want)
-	m.forget() // The driver may have restarted.
-	snap, err := m.dev.read(ctx)
-	if err == nil && applyErr == nil && len(want.Missing(snap.Settings)) > 0 {
-		// Drivers show some values only once there is a link.
-		_ = m.awaitLink(ctx, m.sample.Carrier)
-		snap, err = m.dev.read(ctx)
+	// An earlier change may have restarted the link.
+	linked := m.sample.Carrier || time.Since(m.carrierAt) < m.policy.LinkTimeout
+	var snap nic.Snapshot
+	var err, applyErr error
+	unproved := func() bool { return err == nil && applyErr == nil && len(want.Missing(snap.Settings)) > 0 }
+	// Twice, since a driver that is restarted as its link comes up can forget the speed.
+	for range 2 {
+		applyErr = m.dev.apply(ctx, want)
+		m.forget() // The driver may have restarted.
+		if snap, err = m.dev.read(ctx); unproved() { // Drivers show some values only once there is a link.
+			linked = m.awaitLink(ctx, linked) == nil && linked
+			snap, err = m.dev.read(ctx)
+		}
+		if !unproved() {
+			break
+		}
 	}
 	if missing := want.Missing(snap.Settings); err != nil || len(missing) > 0 {
 		why := cmp.Or(applyErr, err, errors.New("it reads back another value"))

@@ -154,7 +154,8 @@ func (q *quality) answer(now moment, a nic.Answer) {
 			bad, kinds, evidence[kind.key] = bad+n, append(kinds, fmt.Sprintf("%d %s", n, kind.text)), number(n)
 		}
 	}
-	if bad <= fewErrors {
+	// Length errors alone are the sender's doing: another MTU, or frames left unpadded.
+	if bad <= fewErrors || len(kinds) == 1 && c.RxLength > base.RxLength {
 		return
 	}
 	frames := bad + c.RxPackets - base.RxPackets + c.TxPackets - base.TxPackets

@@ -48,3 +48,10 @@ func TestFlapsCountWhileTheCarrierLags(t *testing.T) {
 		t.Errorf("got %+v", r.errors)
 	}
 }
+
+func TestLengthErrorsAloneAreNoDamage(t *testing.T) {
+	r := newRig(Defaults(), 1, true)
+	if r.run(time.Minute, func(r *rig) { r.answer.Counters.RxLength++ }); r.errors != nil {
+		t.Errorf("got %+v", r.errors)
+	}
+}

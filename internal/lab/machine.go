@@ -74,7 +74,8 @@ func (m Machine) qemuArgs(img Image, dir string) []string {
 	// QEMU can run stale code that another processor has just patched, and the
 	// kernel patches its hottest paths as it boots. nearScript starts the second.
 	kernelArgs += " maxcpus=1 tsc=reliable"
-	args := strings.Fields("-M q35,kernel-irqchip=split -accel tcg -cpu max -smp 2 -m 768 -nodefaults -display none -no-reboot " +
+	// Without cx16, because QEMU 7.2 corrupts the flags if an interrupt follows cmpxchg16b.
+	args := strings.Fields("-M q35,kernel-irqchip=split -accel tcg -cpu max,cx16=off -smp 2 -m 768 -nodefaults -display none -no-reboot " +
 		"-global ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off")
 	if m.IOMMU {
 		args = append(args, "-device", "intel-iommu,intremap=on,caching-mode=on")
