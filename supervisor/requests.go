@@ -184,7 +184,7 @@ func (m *machine) change(ctx context.Context, values map[string]string) error {
 	// Twice, since a driver that is restarted as its link comes up can forget the speed.
 	for range 2 {
 		applyErr = m.dev.apply(ctx, want)
-		m.forget() // The driver may have restarted.
+		m.forget()                                   // The driver may have restarted.
 		if snap, err = m.dev.read(ctx); unproved() { // Drivers show some values only once there is a link.
 			linked = m.awaitLink(ctx, linked) == nil && linked
 			snap, err = m.dev.read(ctx)
