@@ -63,24 +63,23 @@ func Share(path string, gid int) error {
 	if err := os.Chown(path, -1, gid); err != nil {
 		return fmt.Errorf("giving the socket to its group: %w", err)
 	}
-	return os.Chmod(path, 0o660) //nolint:gosec // The group may only read: see peer.
+	return os.Chmod(path, 0o660) //nolint:gosec // The group may only read: see peerIsRoot.
 }
 
-const nobody = ^uint32(0)
-
-// peer asks the kernel which user is at the other end.
-func peer(conn net.Conn) (uid uint32) {
+// peerIsRoot asks the kernel who is at the other end.
+func peerIsRoot(conn net.Conn) bool {
 	u, ok := conn.(*net.UnixConn)
 	if !ok {
-		return nobody
+		return false
 	}
 	raw, err := u.SyscallConn()
-	if uid = nobody; err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				uid = cred.Uid
-			}
-		})
+	if err != nil {
+		return false
 	}
-	return uid
+	root := false
+	_ = raw.Control(func(fd uintptr) {
+		cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+		root = err == nil && cred.Uid == 0
+	})
+	return root
 }

@@ -38,7 +38,7 @@ func NewServer(ctx context.Context, d Daemon) *http.Server {
 	return &http.Server{
 		ConnState: func(conn net.Conn, state http.ConnState) {
 			for root, c := range crowds {
-				if state != http.StateNew || root == (peer(conn) == 0) {
+				if state != http.StateNew || root == peerIsRoot(conn) {
 					c.Track(conn, state)
 				}
 			}
@@ -48,7 +48,7 @@ func NewServer(ctx context.Context, d Daemon) *http.Server {
 		IdleTimeout:       clientPatience,
 		MaxHeaderBytes:    maxRequest,
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
-			return context.WithValue(ctx, rootKey{}, peer(conn) == 0)
+			return context.WithValue(ctx, rootKey{}, peerIsRoot(conn))
 		},
 	}
 }
