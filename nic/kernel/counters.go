@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // cheapCounters lists the drivers that give their counters from memory or from

@@ -13,10 +13,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/gate"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/probe"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/settings"
 )

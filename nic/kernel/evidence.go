@@ -5,8 +5,8 @@ import (
 	"maps"
 	"strings"
 
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
 
 // Evidence asks nothing of the driver, which could wait for the dead device.

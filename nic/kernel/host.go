@@ -15,9 +15,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/settings"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
 
 // A Host is the network namespace that this process runs in. It follows the

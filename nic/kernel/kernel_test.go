@@ -12,7 +12,7 @@ import (
 	"github.com/nicwarden/nicwarden/internal/contract"
 	"github.com/nicwarden/nicwarden/internal/testns"
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
 func TestMain(m *testing.M) { testns.Main(m) }

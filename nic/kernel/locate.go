@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // busDevice returns the sysfs folder of the hardware behind an interface, or "".

@@ -6,9 +6,9 @@ import (
 	"net"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/probe"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
 
 func (d *device) Probe(ctx context.Context, p nic.Probe) error {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/kernlog"
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
 func TestLinesReachOnlyTheirNIC(t *testing.T) {

@@ -15,10 +15,10 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
 
 const (

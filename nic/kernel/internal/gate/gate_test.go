@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/nicwarden/nicwarden/internal/testns"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 func TestMain(m *testing.M) { testns.Main(m) }

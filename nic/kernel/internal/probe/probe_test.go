@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/internal/testns"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
 func TestMain(m *testing.M) { testns.Main(m) }

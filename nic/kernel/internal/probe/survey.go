@@ -9,9 +9,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/settings"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // Namespaces finds the interfaces that other network namespaces have stacked on

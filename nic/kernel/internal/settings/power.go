@@ -4,8 +4,8 @@ import (
 	"strings"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/pcibus"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 const keyMayWake = "may-wake"

@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/gate"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
 )
 
 // wholeQdiscs are complete without classes, and take back what they dump.

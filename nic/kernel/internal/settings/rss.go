@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
 )
 
 // struct ethtool_rxfh is followed by the table and then the key.

@@ -17,7 +17,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
 // A section is one kind of setting of one interface.

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // A Baseline is how a function looked at its best. Devices differ too much for

@@ -9,7 +9,7 @@ import (
 
 	"github.com/u-root/u-root/pkg/pci"
 
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // Registers and bits, from the PCI Express Base Specification.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/pcierr"
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // An errorSource is a function's records of errors. The kernel counts those
