@@ -59,6 +59,8 @@ const (
 	DeviceMismatch     Class = "ereport.io.device.fw_mismatch"
 	DeviceThermal      Class = "ereport.io.device.thermal"
 	DeviceHealth       Class = "ereport.io.device.health"
+	// DriverExit is the end of a driver process that nobody asked for.
+	DriverExit Class = "ereport.io.device.driver_exit"
 
 	// BusPrefix starts the class of every bus error.
 	BusPrefix      Class = "ereport.io.pciex."

@@ -89,6 +89,8 @@ func oddsFor(fault Class, cause ereports.Class, cureKnown bool) odds {
 		return odds{slot: 60, device: 40}
 	case fault == DeviceOverheat:
 		return odds{slot: 60, device: 30, cable: 10}
+	case cause == ereports.DriverExit:
+		return odds{driver: 90, device: 10}
 	case cureKnown && fault != DeviceDead:
 		return odds{driver: 70, device: 30}
 	case cause == ereports.BusDMAFault, cause == ereports.DeviceMismatch:

@@ -91,4 +91,8 @@ type Info struct {
 
 	Team      string // the bond that the device belongs to, if any
 	TeamWorks bool   // another member of Team can carry traffic
+
+	DriverPID int // of a driver that runs as a process; else 0
+	// Alerts, if it is not nil, asks for the next sample to be taken at once.
+	Alerts <-chan struct{}
 }

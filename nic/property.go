@@ -1,6 +1,7 @@
 package nic
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -21,6 +22,22 @@ const (
 	MulticastList             // MAC addresses
 )
 
+// Access says whether a property can be set.
+type Access int
+
+// The kinds of access. Only a ReadWrite property has a Setting.
+const (
+	ReadWrite   Access = iota
+	ReadOnly           // the device reports it
+	Unsupported        // other devices have it
+)
+
+func (a Access) String() string { return [...]string{"read-write", "read-only", "unsupported"}[a] }
+
+// ErrReadOnly is returned by Parse for a ReadOnly property. For an Unsupported
+// one it returns errors.ErrUnsupported.
+var ErrReadOnly = errors.New("it is read-only")
+
 // maxValue bounds the text of a value, in bytes.
 const maxValue = 4096
 
@@ -31,7 +48,9 @@ type Property struct {
 	Choices  []string
 	Default  string // empty if unknown
 	// Needs is a "key=value" without which the property has no effect.
-	Needs string
+	Needs  string
+	Access Access
+	Value  string // of a ReadOnly property
 }
 
 // Switch returns a property that is "on" or "off".
@@ -55,8 +74,11 @@ func SplitList(value string) []string {
 	return strings.Split(value, ",")
 }
 
-// Possible describes the valid values.
+// Possible describes the valid values, and is empty if there are none.
 func (p Property) Possible() string {
+	if p.Access != ReadWrite {
+		return ""
+	}
 	switch p.Kind {
 	case Number:
 		return fmt.Sprintf("%d-%d", p.Min, p.Max)
@@ -75,7 +97,12 @@ func (p Property) Possible() string {
 
 // Parse returns the canonical form of a value that a person typed.
 func (p Property) Parse(text string) (string, error) {
-	if len(text) > maxValue {
+	switch {
+	case p.Access == ReadOnly:
+		return "", ErrReadOnly
+	case p.Access == Unsupported:
+		return "", fmt.Errorf("%w on this device", errors.ErrUnsupported)
+	case len(text) > maxValue:
 		return "", fmt.Errorf("the value is longer than %d bytes", maxValue)
 	}
 	items := []string{text}

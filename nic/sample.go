@@ -38,6 +38,9 @@ type Sample struct {
 	// Reports are what the driver has said since the previous sample.
 	Reports []Report
 	Health  []Reporter
+	// Failure says that the back end has stopped driving the device, which
+	// leaves nothing to confirm. It stays until a reset.
+	Failure *Report
 }
 
 // A Report is an error that a driver announced.

@@ -83,12 +83,15 @@ func (m *machine) run(ctx context.Context) {
 	m.begin(ctx)
 	tick := time.NewTimer(m.untilBeat())
 	defer tick.Stop()
+	alerts := m.dev.raw.Info().Alerts
 	for m.tick(ctx); ctx.Err() == nil; {
 		select {
 		case <-ctx.Done():
 		case <-tick.C:
 			m.tick(ctx)
 			tick.Reset(m.untilBeat())
+		case <-alerts:
+			m.tick(ctx)
 		case r := <-m.answer:
 			m.answer = nil
 			if m.dog.Answer(r.Value, r.Err); r.Err == nil {

@@ -118,7 +118,7 @@ func (m *machine) check(ctx context.Context, inc *incident) error {
 		if !m.resample(ctx) {
 			return errors.New("the device's counters cannot be read")
 		}
-		if s := m.sample; s.Present && !s.Carrier && s.Bus.Faults == 0 {
+		if s := m.sample; s.Present && !s.Carrier && s.Bus.Faults == 0 && s.Failure == nil {
 			switch {
 			case inc.Hearsay:
 				m.setCondition(silent, "there has been no link since the reset")

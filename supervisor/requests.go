@@ -78,7 +78,8 @@ type Setting struct {
 	NIC   string `json:"nic"`
 	Key   string `json:"key"`
 	Value string `json:"value"` // as last read
-	// Source is "pinned", "learned", or "missing" if it would not come back.
+	// Source is "pinned", "learned", "read-only", "unsupported", or "missing"
+	// if it would not come back.
 	Source   string `json:"source"`
 	Pinned   string `json:"pinned,omitempty"` // the value that a replay sets
 	Default  string `json:"default,omitempty"`
@@ -113,7 +114,9 @@ func (s *Supervisor) Learned(name string) ([]Setting, error) {
 	for _, key := range slices.Compact(keys) {
 		line := Setting{NIC: v.id.Name, Key: key, Value: v.record.Learned[key].Value, Source: "learned", Pinned: pins[key]}
 		if p, ok := v.properties[key]; ok {
-			line.Default, line.Possible = p.Default, p.Possible()
+			if line.Default, line.Possible = p.Default, p.Possible(); p.Access != nic.ReadWrite {
+				line.Value, line.Source = p.Value, p.Access.String()
+			}
 		}
 		if _, ok := v.record.Owed[key]; ok {
 			line.Source = "missing"

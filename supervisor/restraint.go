@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
@@ -19,6 +20,11 @@ const (
 	distrustFor = 10 * time.Minute
 	// luckyResets for silence within that time are a loop, even if each seemed to help.
 	luckyResets = 3
+	// A driver process that ends within shortLife of a cure, freeCrashes times
+	// running, is in a loop. One that lives longer is worth starting at once.
+	shortLife      = 500 * time.Millisecond
+	freeCrashes    = 3
+	firstCrashWait = time.Second
 )
 
 func backoff(first time.Duration, n int) time.Duration { return min(first<<min(n, 16), longestWait) }
@@ -29,6 +35,9 @@ type restraint struct {
 	cure     nic.Rung
 	relapses int // in a row, with no harsher rung left
 	relapsed bool
+
+	crashes int  // short lives in a row
+	crashed bool // the incident in hand ends another
 
 	distrusted time.Time   // when the network last seemed to cause a silence
 	silences   []time.Time // the latest resets for silence
@@ -51,8 +60,14 @@ func (r *restraint) plan(findings []watchdog.Finding, ladder []nic.Rung) (*incid
 	if rungs := from(ladder, inc.Rung); len(rungs) > 0 {
 		inc.Rung = rungs[0]
 	}
-	if r.relapsed, r.holding = false, inc.Hearsay; inc.Hearsay {
+	if r.relapsed, r.crashed, r.holding = false, false, inc.Hearsay; inc.Hearsay {
 		return inc, time.Until(r.distrusted.Add(distrustFor))
+	}
+	if findings[0].Class == ereports.DriverExit { // No harsher reset would mend the driver.
+		if r.crashed = time.Since(r.curedAt)-age < shortLife; !r.crashed || r.crashes < freeCrashes {
+			return inc, 0
+		}
+		return inc, backoff(firstCrashWait, r.crashes-freeCrashes) - time.Since(r.curedAt)
 	}
 	if time.Since(r.curedAt)-age > relapseWithin || rank(r.cure) < rank(inc.Rung) {
 		return inc, 0
@@ -70,8 +85,12 @@ func (r *restraint) cured(inc *incident) {
 	if r.relapses++; !r.relapsed {
 		r.relapses = 0
 	}
-	r.curedAt, r.cure, r.relapsed = time.Now(), inc.cure, false
-	if len(inc.findings) == 0 { // No fault, so nothing to relapse into.
+	if r.crashes++; !r.crashed {
+		r.crashes = 0
+	}
+	r.curedAt, r.cure, r.relapsed, r.crashed = time.Now(), inc.cure, false, false
+	// With no fault of the device, there is nothing to relapse into.
+	if len(inc.findings) == 0 || inc.findings[0].Class == ereports.DriverExit {
 		r.cure = ""
 	}
 	if r.holding = false; inc.Hearsay {

@@ -25,14 +25,16 @@ const (
 
 // Status describes one NIC.
 type Status struct {
-	NIC     string  `json:"nic"`
-	Address string  `json:"address"`
-	MAC     string  `json:"mac"`
-	Driver  string  `json:"driver"`
-	Model   string  `json:"model"`
-	Observe bool    `json:"observe"`
-	Service Service `json:"service"`
-	Reason  string  `json:"reason,omitempty"` // why it is lost or degraded
+	NIC     string `json:"nic"`
+	Address string `json:"address"`
+	MAC     string `json:"mac"`
+	Driver  string `json:"driver"`
+	Model   string `json:"model"`
+	Observe bool   `json:"observe"`
+	// DriverPID is that of a driven NIC's driver process, while there is one.
+	DriverPID int     `json:"driver_pid,omitempty"`
+	Service   Service `json:"service"`
+	Reason    string  `json:"reason,omitempty"` // why it is lost or degraded
 	// Link is "up", "down" (no carrier), "off" (set down) or "absent".
 	Link     string `json:"link"`
 	Speed    uint32 `json:"speed_mbps,omitempty"`
@@ -154,7 +156,7 @@ func (m *machine) status() Status {
 	v, _ := m.board.read()
 	info := m.dev.raw.Info()
 	st := Status{
-		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model,
+		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model, DriverPID: info.DriverPID,
 		Observe: m.policy.Observe, Service: v.service(), Reason: v.reason(), Link: v.link(),
 		Speed: v.speed, Stranded: v.waiting, Retired: v.retired, DropMode: v.dropping, Dropped: v.sample.Discarded, Resets: v.resets,
 		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,

@@ -19,10 +19,18 @@ type testimony struct {
 	hadLink bool
 }
 
+func reported(r nic.Report) Finding {
+	f := Finding{Class: ereports.Class(r.Class), Detail: r.Detail, Count: r.Count, Remedy: r.Remedy}
+	if r.Text != "" {
+		f.Evidence = map[string]string{"message": r.Text}
+	}
+	return f
+}
+
 func (t *testimony) hear(now moment, s nic.Sample, v *Verdict) {
 	t.hadLink = t.hadLink || s.Carrier
 	for _, r := range s.Reports {
-		f := Finding{Class: ereports.Class(r.Class), Detail: r.Detail, Count: r.Count, Remedy: r.Remedy, Evidence: map[string]string{"message": r.Text}}
+		f := reported(r)
 		if r.Remedy == "" {
 			v.Errors = append(v.Errors, f)
 			continue

@@ -45,6 +45,8 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 	age := now.Sub(t.began)
 	t.Prompt = t.Prompt || t.Receives && age <= t.cfg.RxStall
 	switch {
+	case s.Failure != nil:
+		return 0, true, errors.New(s.Failure.Detail)
 	case s.Bus.Faults != 0:
 		return 0, true, BusError(s.Bus.Faults)
 	case !t.Transmits && age > 2*t.cfg.TxStall:

@@ -102,6 +102,7 @@ type Watchdog struct {
 	now  moment
 	last nic.Sample
 
+	failed    moment // since when samples have had a Failure
 	calmUntil moment // stalls do not count before this
 	paused    uint64
 	pausedAt  moment
@@ -125,7 +126,7 @@ func New(cfg Config) *Watchdog {
 func (w *Watchdog) Restart() {
 	w.disturb()
 	w.last.Present, w.cmd, w.bus = false, command{}, transport{}
-	w.rx, w.testimony = receive{}, testimony{}
+	w.rx, w.testimony, w.failed = receive{}, testimony{}, 0
 	w.quality.baseAt = 0
 	w.Excuse()
 }
@@ -152,6 +153,10 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 	w.bus.report(w, s, &v)
 	w.testimony.hear(w.now, s, &v)
 	w.quality.observe(w, prev, s, &v)
+	if hold(&w.failed, s.Failure != nil, w.now); w.failed != 0 {
+		w.concede(s, &v)
+		return v
+	}
 	if !s.Present || !s.Up {
 		w.testimony.release(w, s, false, &v)
 		w.disturb()
@@ -174,6 +179,17 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 	w.judge(append(doubts, w.cmd.observe(w, s)...), &v)
 	w.testimony.release(w, s, v.Suspect, &v)
 	return v
+}
+
+// concede takes the back end's word that it has failed. A fault of the bus is
+// then the likelier cause.
+func (w *Watchdog) concede(s nic.Sample, v *Verdict) {
+	v.Fatal, v.Suspect = []Finding{reported(*s.Failure)}, true
+	if s.Bus.Faults != 0 {
+		v.Fatal = slices.Insert(v.Fatal, 0, busFinding(s.Bus.Faults))
+	}
+	v.Fatal = w.bus.explain(v.Fatal)
+	v.Fatal[0].Age, v.Fatal[0].Evidence = w.now-w.failed, w.evidence(v.Fatal[0].Evidence)
 }
 
 // judge turns ripe suspicions into findings, and asks about the others.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,20 @@ func (a *app) statusCommand() *cobra.Command {
 		Use: "status [NIC]", Short: "Show service state, link, checks, rungs and the last fault", Args: wants(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return show(a, call[supervisor.Status](cmd.Context(), a, control.Status, control.Request{NIC: strings.Join(args, "")}), statusTable)
+		},
+	}
+}
+
+func (a *app) statsCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "stats NIC", Short: "Show a NIC's counters", Args: wants(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return show(a, call[control.Statistic](cmd.Context(), a, control.Stats, control.Request{NIC: args[0]}), func(row func(...string), all []control.Statistic) {
+				row("STATISTIC", "VALUE")
+				for _, s := range all {
+					row(s.Name, strconv.FormatUint(s.Value, 10))
+				}
+			})
 		},
 	}
 }

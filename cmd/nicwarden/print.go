@@ -98,6 +98,9 @@ func statusTable(row func(...string), all []supervisor.Status) {
 		}
 		row("  link", s.Link)
 		row("  mode", mode)
+		if s.DriverPID != 0 {
+			row("  driver pid", strconv.Itoa(s.DriverPID))
+		}
 		row("  checks", strings.Join(s.Checks, " "))
 		row("  rungs", strings.Trim(fmt.Sprint(s.Rungs), "[]"))
 		for _, rung := range slices.DeleteFunc(nic.Ladder(), func(r nic.Rung) bool { return s.RungNotes[r] == "" }) {

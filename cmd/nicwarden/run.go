@@ -59,13 +59,20 @@ func (a *app) checkConfigCommand() *cobra.Command {
 				observe := c.PolicyFor(n.Match).Observe
 				modes[observe] = append(modes[observe], n.Match...)
 			}
+			driven := []string{}
+			for _, d := range c.Drives {
+				driven = append(driven, d.Address+"="+d.Name)
+			}
 			if a.json {
-				return printJSON(a.stdout, map[string][]string{"armed": modes[false], "observed": modes[true]})
+				return printJSON(a.stdout, map[string][]string{"armed": modes[false], "observed": modes[true], "driven": driven})
 			}
 			text := "names no NIC, so every physical one is only observed"
 			if len(c.NICs) > 0 {
 				list := func(names []string) string { return cmp.Or(strings.Join(names, ", "), "nothing") }
 				text = fmt.Sprintf("arms %s, and observes %s", list(modes[false]), list(modes[true]))
+			}
+			if len(driven) > 0 {
+				text = "drives " + strings.Join(driven, ", ") + "; beyond that it " + text
 			}
 			_, err = fmt.Fprintln(a.stdout, printable(c.Path+" is valid; it "+text))
 			return err

@@ -30,6 +30,7 @@ var byClass = []struct {
 	{ereports.DeviceMismatch, "The firmware and the driver do not suit each other. Install a pair that the vendor lists together."},
 	{ereports.DeviceThermal, "The card or its optic is too hot. Check the fans and the airflow over the slot; most cards need a cold start after shutting down from heat."},
 	{ereports.DeviceHealth, "A health reporter of the driver saw an error. 'devlink health show' names it, and 'devlink health dump show' has the details."},
+	{ereports.DriverExit, "The driver process ended. If nobody killed it, look for the OOM killer in the kernel log, and report the ereport's message as a bug."},
 	{ereports.BusUnreachable, "The device dropped off its bus. Turn off ASPM for it, and check the slot's power. " + reseat},
 	{ereports.BusConfigLost, "The device was reset underneath its driver. Look for a fatal bus error just before."},
 	{ereports.BusDisabled, "Something turned the device off in PCI config space. Look for firmware or a tool that writes there."},

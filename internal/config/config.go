@@ -23,6 +23,9 @@ type Config struct {
 	NICs  []NIC
 	flags []option // outrank those of NICs
 
+	Drives        []Drive
+	DriverProgram string
+
 	Listen string
 	Group  int // below 0 for none
 
@@ -51,6 +54,8 @@ func Default() Config {
 // Flags returns the options, which write to c.
 func (c *Config) Flags() *pflag.FlagSet {
 	f := policyFlags(&c.Policy)
+	f.Var(drives{&c.Drives}, "drive", "run nicwarden's own driver for this device, as this interface; may be repeated")
+	f.Var(program{&c.DriverProgram}, "driver-program", "run this as the driver of those devices, in place of the built-in ones")
 	f.Var(address{&c.Listen}, "listen", "serve /metrics, /healthz and the status page here, such as 127.0.0.1:9747")
 	f.Var(group{&c.Group}, "group", "let this group read status and history")
 	f.TextVar(&c.LogLevel, "log-level", c.LogLevel, "the least `level` that is logged: debug, info, warn or error")

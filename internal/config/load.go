@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -50,6 +51,12 @@ func (s Source) Load() (Config, error) {
 			}
 		})
 	}
+	for i, d := range c.Drives {
+		c.Drives[i].Typed = s.Flags != nil && s.Flags.Changed("drive") && slices.Contains(strings.Split(s.Flags.Lookup("drive").Value.String(), ","), d.Address+"="+d.Name)
+	}
+	if c.Policy.Observe && len(c.Drives) > 0 {
+		err = errors.Join(err, errors.New("a NIC cannot be both driven and only observed; leave out observe or drive"))
+	}
 	if len(c.NICs) == 0 {
 		c.Policy.Observe = true
 	}
@@ -90,10 +97,13 @@ func set(options *pflag.FlagSet, e entry) error {
 	switch {
 	case f == nil:
 		return fmt.Errorf("unknown key %.60q; %s", key, fixFor(key, options, e.nic > 0))
-	case e.kind == unstable.Array:
+	case e.kind == unstable.Array && key != "drive":
 		return fmt.Errorf("%s takes one value, not a list; remove the brackets", key)
+	case len(e.values) == 0:
+		return nil
 	}
-	err := f.Value.Set(e.values[0])
+	value := strings.Join(e.values, ",")
+	err := f.Value.Set(value)
 	switch {
 	case err == nil:
 		return nil
@@ -102,7 +112,7 @@ func set(options *pflag.FlagSet, e entry) error {
 	case key == "log-level":
 		err = errors.New("use debug, info, warn or error")
 	}
-	return fmt.Errorf("%s cannot be %.60q: %w", key, e.values[0], err)
+	return fmt.Errorf("%s cannot be %.60q: %w", key, value, err)
 }
 
 // fixFor guesses what an unknown key was meant to be.

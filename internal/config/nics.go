@@ -117,5 +117,5 @@ func (c Config) PolicyFor(patterns []string) supervisor.Policy {
 
 // Arms reports whether any NIC could be recovered, not only observed.
 func (c Config) Arms() bool {
-	return slices.ContainsFunc(c.NICs, func(n NIC) bool { return !c.PolicyFor(n.Match).Observe })
+	return len(c.Drives) > 0 || slices.ContainsFunc(c.NICs, func(n NIC) bool { return !c.PolicyFor(n.Match).Observe })
 }

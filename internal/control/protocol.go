@@ -20,6 +20,13 @@ type Request struct {
 	Case   string            `json:"case,omitempty"`
 }
 
+// A Statistic is one of a NIC's counters.
+type Statistic struct {
+	NIC   string `json:"nic"`
+	Name  string `json:"name"`
+	Value uint64 `json:"value"`
+}
+
 // A line of a reply holds an item or a warning. The last one has End set, so
 // that a reply which was cut short is not taken for a short one.
 type line[T any] struct {
@@ -43,6 +50,7 @@ const (
 	Faults   = "faults"
 	Repair   = "repair"
 	Acquit   = "acquit"
+	Stats    = "stats"
 )
 
 func route(command string) string { return "/v1/" + command }

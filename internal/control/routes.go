@@ -3,7 +3,9 @@ package control
 import (
 	"context"
 	"iter"
+	"maps"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -20,6 +22,8 @@ type Daemon struct {
 	Manager    *fma.Manager
 	// Trouble lists the daemon's own problems.
 	Trouble func() []string
+	// Statistics returns a NIC's, by name.
+	Statistics func(context.Context, supervisor.Status) map[string]uint64
 }
 
 func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
@@ -34,6 +38,9 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 			return List(s.Learned(r.NIC))
 		}
 		return List(s.Get(ctx, r.NIC))
+	})
+	handle(mux, Stats, false, nil, func(ctx context.Context, r Request) iter.Seq2[Statistic, error] {
+		return List(d.statistics(ctx, r.NIC))
 	})
 	handle(mux, Ereports, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
 		return crowd.InTurn(ctx, turns[isRoot(ctx)], d.History.Read(r.Query))
@@ -69,6 +76,17 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 			return List(d.close(ctx, r.Case, how))
 		})
 	}
+}
+
+func (d Daemon) statistics(ctx context.Context, name string) (all []Statistic, err error) {
+	nics, err := d.Supervisor.Status(name)
+	for _, s := range nics {
+		values := d.Statistics(ctx, s)
+		for _, name := range slices.Sorted(maps.Keys(values)) {
+			all = append(all, Statistic{s.NIC, name, values[name]})
+		}
+	}
+	return all, err
 }
 
 func (d Daemon) close(ctx context.Context, name string, how fma.State) ([]fma.Case, error) {

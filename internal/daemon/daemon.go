@@ -110,7 +110,8 @@ func Run(ctx context.Context, o Options) error {
 		o.Log.Warn("the program could be paged out to a disk behind the NIC", "error", err)
 	}
 
-	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History, Manager: d.manager, Trouble: d.trouble})
+	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History, Manager: d.manager, Trouble: d.trouble,
+		Statistics: d.statistics})
 	server.ErrorLog = slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn)
 	go func() { _ = server.Serve(listener) }() // It returns only at shutdown.
 	o.Log.Info("running", "version", o.Version, "socket", o.Socket, "state", o.StateDir, "config", o.Config.Path)

@@ -30,11 +30,15 @@ type finder struct {
 	log        *slog.Logger
 	listing    watchdog.Lane
 	seen       uint64    // the host's count of link events at the last search
+	again      bool      // that search left something undone
 	restUntil  time.Time // keeps a storm of those from costing much
 
 	mu      sync.Mutex
 	held    []*holding // guarded by mu
 	missing []string   // guarded by mu
+
+	driven   []*driven // guarded by mu
+	undriven []string  // guarded by mu; why
 }
 
 // A holding is a supervised device.
@@ -48,6 +52,7 @@ type holding struct {
 type plan struct {
 	config.Config
 	picks   []pick
+	driven  []string // the keys of those that the finder does not open
 	misses  []miss
 	present []kernel.Interface
 	listErr error
@@ -68,7 +73,13 @@ func (f *finder) precheck(ctx context.Context, c config.Config, stateDir string)
 		return nil
 	}
 	present, err := f.list(ctx, c)
-	_, misses := pickAll(c, present, nil, nil)
+	var driven []pick
+	for _, d := range c.Drives {
+		id := nic.Identity{Address: d.Address, Name: d.Name}
+		_, patterns := c.PolicyForDriven(id)
+		driven = append(driven, pick{id, patterns})
+	}
+	_, misses := pickAll(c, present, nil, driven)
 	return typo(misses, err)
 }
 
@@ -86,9 +97,8 @@ func (f *finder) plan(ctx context.Context, c config.Config) plan {
 	p, began := plan{Config: c}, time.Now()
 	f.seen = f.host.LinkEvents()
 	// With the RTNL lock stuck, the records alone may be enough to free it.
-	if p.present, p.listErr = f.list(ctx, c); p.listErr != nil {
-		f.seen-- // Try again.
-	}
+	p.present, p.listErr = f.list(ctx, c)
+	f.again = p.listErr != nil
 	here := map[string]bool{}
 	for _, iface := range p.present {
 		here[iface.Key()] = true
@@ -102,6 +112,12 @@ func (f *finder) plan(ctx context.Context, c config.Config) plan {
 		}
 		held = append(held, pick{id, patterns})
 	}
+	for _, d := range f.drivenNICs() {
+		id := d.Info().Identity
+		_, patterns := c.PolicyForDriven(id)
+		held, p.driven = append(held, pick{id, patterns}), append(p.driven, id.Key())
+		p.present = slices.DeleteFunc(p.present, func(i kernel.Interface) bool { return i.Name == id.Name || i.Address == id.Address })
+	}
 	p.picks, p.misses = pickAll(c, p.present, f.records(), held)
 	f.restUntil = time.Now().Add(min(50*time.Since(began), time.Minute))
 	return p
@@ -109,6 +125,9 @@ func (f *finder) plan(ctx context.Context, c config.Config) plan {
 
 // start supervises the first NICs.
 func (f *finder) start(ctx context.Context, c config.Config) error {
+	if err := f.drive(ctx, c); err != nil {
+		return err
+	}
 	p := f.plan(ctx, c)
 	if err := typo(p.misses, p.listErr); err != nil {
 		return err
@@ -134,7 +153,7 @@ func (f *finder) checkPins(p plan) (err error) {
 
 // lookAround takes up NICs that have appeared.
 func (f *finder) lookAround(ctx context.Context, c config.Config) {
-	if f.host.LinkEvents() != f.seen && time.Now().After(f.restUntil) {
+	if (f.again || f.host.LinkEvents() != f.seen) && time.Now().After(f.restUntil) {
 		f.follow(ctx, f.plan(ctx, c), false)
 	}
 }
@@ -144,7 +163,9 @@ func (f *finder) lookAround(ctx context.Context, c config.Config) {
 func (f *finder) follow(ctx context.Context, p plan, renew bool) {
 	wanted := map[string]pick{}
 	for _, pick := range p.picks {
-		wanted[pick.id.Key()] = pick
+		if !slices.Contains(p.driven, pick.id.Key()) {
+			wanted[pick.id.Key()] = pick
+		}
 	}
 	for _, h := range f.holdings() {
 		id := h.dev.Info().Identity
@@ -172,7 +193,7 @@ func (f *finder) follow(ctx context.Context, p plan, renew bool) {
 		// One that has just left, or is held under another name, is no trouble.
 		if err := f.open(ctx, pick, p); err != nil && !errors.Is(err, nic.ErrAbsent) {
 			missing = append(missing, fmt.Sprintf("cannot supervise %v", err))
-			f.seen--
+			f.again = true
 		}
 	}
 	f.mu.Lock()
@@ -183,7 +204,7 @@ func (f *finder) follow(ctx context.Context, p plan, renew bool) {
 func (f *finder) trouble() []string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.missing
+	return slices.Concat(f.undriven, f.missing)
 }
 
 // inherit moves the pins of a card whose bus address has changed, as it does
@@ -201,7 +222,9 @@ func (f *finder) inherit(id nic.Identity, present []kernel.Interface) {
 
 func (f *finder) open(ctx context.Context, pick pick, p plan) error {
 	id, policy := pick.id, p.PolicyFor(pick.patterns)
-	if r := f.store.Get(id); r.Boot == f.boot {
+	if r := f.store.Get(id); r.Boot == f.boot && r.Identity.Anchor == nil {
+		f.unlearn(id) // It was driven.
+	} else if r.Boot == f.boot {
 		id.Anchor = r.Identity.Anchor
 	} else if r.Boot == "" {
 		f.inherit(id, p.present)
@@ -234,14 +257,16 @@ func (f *finder) release(h *holding) {
 }
 
 func (f *finder) teamWorks(id nic.Identity) bool {
-	return slices.ContainsFunc(f.holdings(), func(h *holding) bool {
-		info := h.dev.Info()
-		return info.Key() == id.Key() && info.TeamWorks
-	})
+	works := func(info nic.Info) bool { return info.Key() == id.Key() && info.TeamWorks }
+	return slices.ContainsFunc(f.holdings(), func(h *holding) bool { return works(h.dev.Info()) }) ||
+		slices.ContainsFunc(f.drivenNICs(), func(d *driven) bool { return works(d.Info()) })
 }
 
 func (f *finder) close() {
 	for _, h := range f.holdings() {
 		f.release(h)
+	}
+	for _, d := range f.drivenNICs() {
+		f.giveBack(d)
 	}
 }

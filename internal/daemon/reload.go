@@ -70,6 +70,10 @@ func (d *daemon) reload(ctx context.Context) (config.Config, error) {
 			return c, err
 		}
 	}
+	if len(c.Drives)+len(p.driven) > 0 {
+		_ = d.finder.drive(ctx, c) // Those of the command line are driven already.
+		p = d.finder.plan(ctx, c)
+	}
 	d.finder.follow(ctx, p, true)
 	return c, nil
 }

@@ -1,6 +1,9 @@
 package lab
 
-import "fmt"
+import (
+	"fmt"
+	"strings"
+)
 
 // A Fault breaks a NIC underneath its driver.
 type Fault struct {
@@ -32,10 +35,13 @@ var (
 func Locate(i int) string { return locate(fmt.Sprint("eth", i)) }
 
 func locate(name string) string {
+	if strings.Contains(name, ":") {
+		return "cd -P /sys/bus/pci/devices/" + name + "; dir=$PWD; addr=${dir##*/}; cd /\n"
+	}
 	return "cd -P /sys/class/net/" + name + "/device; [ -e config ] || cd ..; dir=$PWD; addr=${dir##*/}; cd /\n"
 }
 
-// InjectInto breaks a NIC that has been renamed. The fault must not need the monitor.
+// InjectInto breaks a NIC by its name or PCI address. The fault must not need the monitor.
 func (g *Guest) InjectInto(name string, f Fault) {
 	g.t.Helper()
 	g.Sh(locate(name) + f.script)

@@ -6,13 +6,11 @@ import (
 	"net/netip"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/internal/frames"
 )
 
 const (
-	// etherTypeLocal is IEEE 802's first EtherType for local use.
-	etherTypeLocal = 0x88b5
-	shortestFrame  = 60
-
 	neighbourSolicitation  = 135
 	neighbourAdvertisement = 136
 	routerSolicitation     = 133
@@ -23,12 +21,7 @@ var be = binary.BigEndian
 func frame(to, from net.HardwareAddr, tags []byte, etherType uint16, payload []byte) []byte {
 	f := append(append(append(make([]byte, 0, 128), to...), from...), tags...)
 	f = append(be.AppendUint16(f, etherType), payload...)
-	return append(f, make([]byte, max(0, shortestFrame+len(tags)-len(f)))...)
-}
-
-// idleFrame is addressed to its sender, so the first switch discards it.
-func idleFrame(mac net.HardwareAddr) []byte {
-	return frame(mac, mac, nil, etherTypeLocal, []byte("nicwarden transmit probe"))
+	return append(f, make([]byte, max(0, frames.Shortest+len(tags)-len(f)))...)
 }
 
 // question asks a neighbour for its address, as the kernel does to confirm one.

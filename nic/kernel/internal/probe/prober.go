@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nicwarden/nicwarden/internal/frames"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
@@ -89,7 +90,7 @@ func (p *Prober) Transmit(index uint32, from net.HardwareAddr) error {
 		p.hurried = now
 	}
 	p.sent, p.drained = now, false
-	err := p.transmit.send(index, idleFrame(from))
+	err := p.transmit.send(index, frames.Idle(from))
 	switch {
 	case full(err):
 		p.refused++

@@ -1,0 +1,178 @@
+package driver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
+)
+
+// A port is the interface that the host sees. *hostif.TAP is one.
+type port interface {
+	File() int
+	Adopt(name string, card datalink.Card) error
+	Modes(ctx context.Context, name string) (datalink.Modes, error)
+	SetCarrier(on bool) error
+	Take(buf []byte) []byte
+	Close(keep bool) error
+}
+
+// A Device is a driven NIC. It implements nic.Device, except that Close gives the
+// hardware back to its kernel driver and removes the interface.
+type Device struct {
+	opts  Options
+	slot  slot
+	port  port
+	host  nic.Device // the same interface, for all that is no matter for the driver
+	spawn func() (process, error)
+
+	alerts, nudges chan struct{}
+	// turn is held to use the slot, to replace the driver, or to configure it.
+	// Whatever waits for the driver meanwhile has a deadline.
+	turn     chan struct{}
+	spare    *session        // guarded by turn; started, and given no device
+	due      bool            // guarded by turn; Revive is to start a driver
+	resetPHY bool            // guarded by turn
+	sent     datalink.Config // guarded by turn
+	stop     func()          // ends the follower
+	reading  sync.Mutex      // held to read the interface's modes
+
+	mu      sync.Mutex
+	card    datalink.Card                   // guarded by mu; as the last driver described it
+	id      nic.Identity                    // guarded by mu
+	want    datalink.Config                 // guarded by mu
+	running *instance                       // guarded by mu; the latest driver, which may have ended
+	link    link                            // guarded by mu
+	totals  totals                          // guarded by mu
+	frozen  frozen                          // guarded by mu
+	mirror  func(batch []byte, lost uint64) // guarded by mu
+
+	dropping  bool   // guarded by mu
+	discarded uint64 // guarded by mu
+	absent    bool   // guarded by mu; the kernel has recalled the hardware
+	plugs     uint64 // guarded by mu
+}
+
+var _ nic.Device = (*Device)(nil)
+
+func newDevice(o Options, s slot, p port, spawn func() (process, error)) *Device {
+	return &Device{opts: o, slot: s, port: p, spawn: spawn, stop: func() {}, totals: totals{},
+		alerts: make(chan struct{}, 1), nudges: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
+}
+
+// begin starts the first driver, which alone knows the card's address.
+func (d *Device) begin(ctx context.Context, openHost func() (nic.Device, error)) (err error) {
+	if err := d.attach(ctx); err != nil {
+		return err
+	}
+	d.id = nic.Identity{Address: d.opts.Address, MAC: d.card.MAC.String(), Name: d.opts.Name}
+	d.want.Modes = datalink.Modes{MAC: d.card.MAC, MTU: 1500}
+	if err := d.port.Adopt(d.opts.Name, d.card); err != nil {
+		return fmt.Errorf("setting %s up: %w", d.opts.Name, err)
+	}
+	if d.host, err = openHost(); err != nil {
+		return err
+	}
+	if err := errors.Join(d.readModes(ctx), d.start(ctx)); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	done := make(chan struct{})
+	d.stop = func() { cancel(); <-done }
+	go func() {
+		defer close(done)
+		d.follow(ctx)
+	}()
+	return nil
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// inTurn runs f unless ctx has ended first.
+func (d *Device) inTurn(ctx context.Context, f func() error) error {
+	select {
+	case d.turn <- struct{}{}:
+		defer func() { <-d.turn }()
+	case <-ctx.Done():
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return f()
+}
+
+func (d *Device) locked(f func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f()
+}
+
+func (d *Device) current() (in *instance) {
+	d.locked(func() { in = d.running })
+	return in
+}
+
+// Info implements nic.Device.
+func (d *Device) Info() nic.Info {
+	host := d.host.Info()
+	checks, resets := d.slot.Traits()
+	info := nic.Info{Team: host.Team, TeamWorks: host.TeamWorks, Alerts: d.alerts,
+		Checks: slices.Concat([]string{"driver-process", "tx-queues", "rx-drops", "command", "tx-probe", "rx-neighbours", "link-quality"}, checks),
+		Rungs: []nic.Offer{{Rung: nic.RungDriver, Note: "a new driver process, which leaves the link up"},
+			{Rung: nic.RungRebind, Note: "also resets the PHY and the interrupt"}}}
+	if resets {
+		info.Rungs = append(info.Rungs, nic.Offer{Rung: nic.RungFunction})
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.id.Name = host.Name
+	if info.Identity, info.Driver, info.Model = d.id, d.card.Driver, d.card.Model; d.running.failed() == nil {
+		info.DriverPID = d.running.proc.PID()
+	}
+	return info
+}
+
+// Evidence implements nic.Device.
+func (d *Device) Evidence(context.Context) (map[string]string, error) {
+	in := d.current()
+	e := map[string]string{"pci": d.slot.Registers(), "driver_pid": fmt.Sprint(in.proc.PID()),
+		"driver_age": time.Since(in.began).Round(time.Millisecond).String()}
+	maps.DeleteFunc(e, func(_, value string) bool { return value == "" })
+	return e, nil
+}
+
+// Close implements nic.Device.
+func (d *Device) Close() error { return d.close(false) }
+
+// close leaves the interface, and the hardware with VFIO, if keep is set.
+func (d *Device) close(keep bool) error {
+	d.stop()
+	ctx, cancel := context.WithTimeout(context.Background(), 4*slowFactor*d.opts.Deadline)
+	defer cancel()
+	return d.inTurn(ctx, func() (err error) {
+		if d.due = false; d.spare != nil {
+			err = d.spare.stop(ctx, false)
+		}
+		if d.host != nil {
+			err = errors.Join(err, d.host.Close())
+		}
+		if in := d.current(); in != nil {
+			if stuck := in.stop(ctx, true); stuck != nil { // Unbinding would wait for it.
+				return errors.Join(err, stuck)
+			}
+		}
+		// The kernel driver may want the interface's name.
+		return errors.Join(err, d.port.Close(keep), d.slot.Close(keep))
+	})
+}

@@ -1,0 +1,113 @@
+package driver
+
+import (
+	"context"
+	"strconv"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
+)
+
+const (
+	// followEvery is how soon a change to the interface reaches the hardware.
+	followEvery = 200 * time.Millisecond
+	// carrierGrace hides a restart from the host, which would else flush its
+	// neighbours and give up its leases.
+	carrierGrace = 2 * time.Second
+)
+
+// A link is the last that any driver said of the wire.
+type link struct {
+	datalink.State
+	changes  uint64    // of Link
+	edits    uint64    // of Values
+	failedAt time.Time // since when no driver has been at work; else zero
+}
+
+// shown is what the interface has been told of the link.
+type shown struct {
+	carrier, fullDuplex bool
+	speed               uint32
+}
+
+// follow keeps the interface and the driver in step. All that waits for the RTNL
+// lock happens here, where no recovery waits for it.
+func (d *Device) follow(ctx context.Context) {
+	var now shown
+	for beat := time.NewTicker(followEvery); ; {
+		d.showLink(ctx, &now)
+		select {
+		case <-ctx.Done():
+			beat.Stop()
+			return
+		case <-d.nudges:
+			continue
+		case <-beat.C:
+		}
+		d.discard(nil)
+		_ = d.readModes(ctx) // The interface may have been deleted.
+		_ = d.inTurn(ctx, func() error { return d.tend(ctx) })
+	}
+}
+
+// tend leaves any failure to the next sample.
+func (d *Device) tend(ctx context.Context) error {
+	switch {
+	case d.slot.Recalled():
+		d.locked(func() { d.absent = true })
+		_ = d.halt(ctx) // The device may be gone already.
+		d.slot.Yield()
+	case d.slot.Reclaim():
+		defer d.locked(func() { d.absent, d.plugs = false, d.plugs+1 })
+		return d.restart(ctx)
+	}
+	var resting bool
+	if d.locked(func() { resting = d.dropping }); d.current().failed() != nil {
+		return nil
+	}
+	if err := d.configure(ctx); err != nil || resting {
+		return err
+	}
+	return d.prepare()
+}
+
+// readModes refuses an MTU that the chip cannot do by putting the old one back,
+// since a TAP takes any.
+func (d *Device) readModes(ctx context.Context) error {
+	// Else an older reading could overwrite a newer one.
+	d.reading.Lock()
+	defer d.reading.Unlock()
+	m, err := d.port.Modes(ctx, d.host.Info().Name)
+	if err != nil {
+		return err
+	}
+	var refused bool
+	d.locked(func() {
+		if refused = m.MTU > d.card.MaxMTU; refused {
+			m.MTU = d.want.MTU
+		}
+		d.want.Modes = m
+	})
+	if refused {
+		return d.host.Apply(ctx, nic.Settings{nic.KeyMTU: {Value: strconv.Itoa(m.MTU)}})
+	}
+	return nil
+}
+
+func (d *Device) showLink(ctx context.Context, now *shown) {
+	d.mu.Lock()
+	l, troubled := d.link, d.recovering()
+	d.mu.Unlock()
+	// A bond fails over only if the carrier goes.
+	carrier := l.Link && (l.failedAt.IsZero() || time.Since(l.failedAt) < carrierGrace) && (!troubled || !d.host.Info().TeamWorks)
+	// Bonds and bridges weigh their ports by this.
+	if carrier && (l.Speed != now.speed || l.FullDuplex != now.fullDuplex) {
+		duplex := map[bool]string{true: "full", false: "half"}[l.FullDuplex]
+		_ = d.host.Apply(ctx, nic.Settings{}.With(map[string]string{"speed": strconv.Itoa(int(l.Speed)), "duplex": duplex}))
+		now.speed, now.fullDuplex = l.Speed, l.FullDuplex
+	}
+	if carrier != now.carrier && d.port.SetCarrier(carrier) == nil {
+		now.carrier = carrier
+	}
+}

@@ -1,0 +1,140 @@
+package driver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
+)
+
+// Reset implements nic.Device. Every rung ends the driver process and stops DMA.
+func (d *Device) Reset(ctx context.Context, offer nic.Offer) error {
+	if !slices.Contains([]nic.Rung{nic.RungDriver, nic.RungRebind, nic.RungFunction}, offer.Rung) {
+		return errors.ErrUnsupported
+	}
+	return d.inTurn(ctx, func() error {
+		if err := d.halt(ctx); err != nil {
+			return err
+		}
+		d.due, d.resetPHY = true, offer.Rung != nic.RungDriver
+		return d.slot.Reset(offer.Rung)
+	})
+}
+
+// halt stops DMA before the next driver does, even if this one will not die.
+func (d *Device) halt(ctx context.Context) error {
+	return errors.Join(d.current().stop(ctx, false), d.slot.SetDMA(false))
+}
+
+// Revive implements nic.Device. It starts one driver for each Reset, so that the
+// supervisor alone decides how often that is tried.
+func (d *Device) Revive(ctx context.Context) error {
+	return d.inTurn(ctx, func() error {
+		if !d.due {
+			return nil
+		}
+		d.due = false
+		return d.restart(ctx)
+	})
+}
+
+func (d *Device) restart(ctx context.Context) error {
+	err := d.attach(ctx)
+	if err == nil {
+		err = d.start(ctx)
+	}
+	if err != nil {
+		_ = d.halt(context.WithoutCancel(ctx)) // The next Reset says if that fails.
+	}
+	return err
+}
+
+// prepare starts a spare process. Most of a restart would else go to that.
+func (d *Device) prepare() error {
+	if d.spare != nil && d.spare.failed() == nil {
+		return nil
+	}
+	p, err := d.spawn()
+	if err == nil {
+		d.spare = newSession(p, d.opts.Deadline, d.hear, d.ended)
+	}
+	return err
+}
+
+// attach gives the device to a new driver, which resets it.
+func (d *Device) attach(ctx context.Context) error {
+	device, files, err := d.slot.Lend()
+	if err == nil {
+		err = d.prepare()
+	}
+	if err != nil {
+		return err
+	}
+	in := &instance{session: d.spare, began: time.Now(), writes: map[uint32]func(error){}}
+	d.spare, device.ResetPHY = nil, d.resetPHY
+	d.locked(func() {
+		d.totals.add(d.running)
+		d.running = in
+	})
+	if err := in.await(ctx, in.hello); err != nil {
+		return err
+	}
+	return in.await(ctx, in.ask(datalink.Attach, datalink.Marshal(device), append(slices.Clip(files), d.port.File()), func(m datalink.Message) error {
+		if m.Status != datalink.OK {
+			return nil
+		}
+		card, err := datalink.Unmarshal[datalink.Card](m.Body)
+		if err == nil {
+			d.locked(func() { d.card, in.names, in.counters = card, card.Statistics, make([]uint64, len(card.Statistics)) })
+		}
+		return err
+	}))
+}
+
+// start lets a driver that has reset its device use it. It gets the settings
+// of the last at once, since defaults would cost the link a negotiation.
+func (d *Device) start(ctx context.Context) error {
+	if err := d.slot.SetDMA(true); err != nil {
+		return fmt.Errorf("turning DMA on: %w", err)
+	}
+	d.sent = datalink.Config{}
+	if err := d.configure(ctx); err != nil {
+		return err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.link.failedAt = time.Time{}
+	if d.read(d.running); !d.dropping {
+		d.running.ask(datalink.Pass, nil, nil, nil)
+	}
+	return nil
+}
+
+// configure tells the driver what is wanted, if it does not know.
+func (d *Device) configure(ctx context.Context) error {
+	d.mu.Lock()
+	in, want := d.running, d.want
+	d.mu.Unlock()
+	if reflect.DeepEqual(want, d.sent) {
+		return nil
+	}
+	err := in.await(ctx, in.ask(datalink.Configure, datalink.Marshal(want), nil, func(m datalink.Message) error {
+		if m.Status != datalink.OK {
+			return nil
+		}
+		reply, err := datalink.Unmarshal[datalink.Configured](m.Body)
+		if err == nil && reply.MAC != want.MAC {
+			err = fmt.Errorf("it has the address %v, not %v", reply.MAC, want.MAC)
+		}
+		return err
+	}))
+	if err == nil {
+		d.sent = want
+	}
+	return err
+}
