@@ -146,8 +146,8 @@ func (d *Device) Info() nic.Info {
 // Evidence implements nic.Device.
 func (d *Device) Evidence(context.Context) (map[string]string, error) {
 	in := d.current()
-	e := map[string]string{"pci": d.slot.Registers(), "driver_pid": fmt.Sprint(in.proc.PID()),
-		"driver_age": time.Since(in.began).Round(time.Millisecond).String()}
+	e := map[string]string{"pci": d.slot.Registers(), "process": fmt.Sprint(in.proc.PID()),
+		"process_age": time.Since(in.began).Round(time.Millisecond).String()}
 	maps.DeleteFunc(e, func(_, value string) bool { return value == "" })
 	return e, nil
 }

@@ -22,6 +22,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/child"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/e100"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/e1000"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/hostif"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/mac"
@@ -31,7 +32,7 @@ import (
 )
 
 // drivers are those that the program has. To add one, implement mac.Chip and list it here.
-var drivers = []mac.Driver{e1000.Driver}
+var drivers = []mac.Driver{e1000.Driver, e100.Driver}
 
 const childName = "nicwarden-driver"
 

@@ -32,11 +32,11 @@ func Main(drivers []mac.Driver) {
 func run(drivers []mac.Driver) error {
 	runtime.LockOSThread()
 	runtime.GOMAXPROCS(1)
-	const slack = 20_000 // ns; the daemon's own is far longer than a chip's delays
+	_ = os.WriteFile("/proc/self/comm", []byte("nicwarden-drive"), 0) // Else it shows as "exe".
+	const slack = 20_000                                              // ns; the daemon's own is far longer than a chip's delays
 	if err := errors.Join(unix.Prctl(unix.PR_SET_TIMERSLACK, slack, 0, 0, 0), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)); err != nil {
 		return err
 	}
-	_ = os.WriteFile("/proc/self/comm", []byte("nicwarden-drive"), 0) // Else it shows as "exe".
 	stop := make(chan os.Signal, 1)
 	signal.Notify(stop, unix.SIGTERM)
 	go func() {
