@@ -16,6 +16,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/tap"
 )
 
 const (
@@ -55,10 +56,10 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.stateDir, "state-dir", "/var/lib/nicwarden", "folder of state.db and ereports.db")
-	flags.StringVar(&a.socket, "socket", "/run/nicwarden/control.sock", "the daemon's control socket")
+	flags.StringVar(&a.socket, "socket", tap.DefaultSocket, "the daemon's control socket")
 	flags.StringVar(&a.config, "config", "", "the daemon's config `file` (default "+config.DefaultPath+", if it exists)")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object a line")
-	root.AddCommand(a.demoCommand(), a.runCommand(), a.statusCommand(), a.statsCommand(), a.getCommand(), a.setCommand(),
+	root.AddCommand(a.demoCommand(), a.runCommand(), a.statusCommand(), a.statsCommand(), a.tapCommand(), a.getCommand(), a.setCommand(),
 		a.unsetCommand(), a.resetCommand(), a.ereportsCommand(), a.faultsCommand(),
 		a.closeCommand(control.Repair, "Close a case because its cause has been mended"),
 		a.closeCommand(control.Acquit, "Close a case because nothing was wrong"),

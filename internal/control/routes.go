@@ -2,6 +2,8 @@ package control
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"iter"
 	"maps"
 	"net/http"
@@ -11,6 +13,7 @@ import (
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
 	"github.com/nicwarden/nicwarden/internal/crowd"
+	"github.com/nicwarden/nicwarden/internal/raw"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
@@ -24,6 +27,8 @@ type Daemon struct {
 	Trouble func() []string
 	// Statistics returns a NIC's, by name.
 	Statistics func(context.Context, supervisor.Status) map[string]uint64
+	// Hub returns that of the NIC at an address, or nil if it is not driven.
+	Hub func(address string) *raw.Hub
 }
 
 func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
@@ -60,6 +65,8 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 		return List(d.Manager.Cases(), nil)
 	})
 
+	mux.Handle(raw.Route, raw.Handler(d.hub))
+
 	change := func(command string, do func(context.Context, Request) error) {
 		handle(mux, command, true, nil, func(ctx context.Context, r Request) iter.Seq2[supervisor.Status, error] {
 			if err := do(ctx, r); err != nil {
@@ -87,6 +94,23 @@ func (d Daemon) statistics(ctx context.Context, name string) (all []Statistic, e
 		}
 	}
 	return all, err
+}
+
+func (d Daemon) hub(ctx context.Context, name string) (*raw.Hub, error) {
+	if !isRoot(ctx) {
+		return nil, errors.New("only root may attach; run the command with sudo")
+	}
+	if name == "" {
+		return nil, errors.New("name a NIC to attach to")
+	}
+	nics, err := d.Supervisor.Status(name)
+	if err != nil {
+		return nil, err
+	}
+	if hub := d.Hub(nics[0].Address); hub != nil {
+		return hub, nil
+	}
+	return nil, fmt.Errorf("%s has a kernel driver, so use tcpdump; only a NIC of --drive can be attached to", nics[0].NIC)
 }
 
 func (d Daemon) close(ctx context.Context, name string, how fma.State) ([]fma.Case, error) {

@@ -111,7 +111,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 
 	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History, Manager: d.manager, Trouble: d.trouble,
-		Statistics: d.statistics})
+		Statistics: d.statistics, Hub: d.hub})
 	server.ErrorLog = slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn)
 	go func() { _ = server.Serve(listener) }() // It returns only at shutdown.
 	o.Log.Info("running", "version", o.Version, "socket", o.Socket, "state", o.StateDir, "config", o.Config.Path)

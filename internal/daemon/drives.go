@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nicwarden/nicwarden/internal/config"
+	"github.com/nicwarden/nicwarden/internal/raw"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver"
 	"github.com/nicwarden/nicwarden/state"
@@ -19,6 +20,7 @@ type driven struct {
 	*driver.Device
 	address, name string
 	policy        supervisor.Policy
+	hub           *raw.Hub
 }
 
 // deadlineDivisor makes a driver's deadline out of the command timeout. It
@@ -86,7 +88,7 @@ func (f *finder) openDriven(ctx context.Context, c config.Config, want config.Dr
 	if f.store.Get(info.Identity).Identity.Anchor != nil {
 		f.unlearn(info.Identity)
 	}
-	d := &driven{Device: dev, address: want.Address, name: want.Name}
+	d := &driven{Device: dev, address: want.Address, name: want.Name, hub: raw.NewHub(dev, outcomeOf)}
 	d.policy, _ = c.PolicyForDriven(info.Identity)
 	f.supervisor.Add(dev, d.policy)
 	f.log.Info("driving", "nic", info.Name, "address", info.Address, "driver", info.Driver)
@@ -101,8 +103,35 @@ func (f *finder) unlearn(id nic.Identity) {
 
 func (f *finder) giveBack(d *driven) {
 	id := d.Info().Identity
+	d.hub.Close()
 	if err := d.Close(); err != nil {
 		f.log.Warn("giving the device back to its kernel driver", "nic", id.Name, "error", err)
 	}
 	f.unlearn(id)
+}
+
+func (d *daemon) drivenAt(address string) *driven {
+	for _, n := range d.finder.drivenNICs() {
+		if n.address == address {
+			return n
+		}
+	}
+	return nil
+}
+
+func (d *daemon) hub(address string) *raw.Hub {
+	if n := d.drivenAt(address); n != nil {
+		return n.hub
+	}
+	return nil
+}
+
+func outcomeOf(err error) raw.Outcome {
+	switch {
+	case errors.Is(err, driver.ErrTooLarge):
+		return raw.TooLarge
+	case errors.Is(err, driver.ErrDropped):
+		return raw.Dropped
+	}
+	return raw.Failed
 }

@@ -6,15 +6,6 @@ import (
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
-func (d *daemon) drivenAt(address string) *driven {
-	for _, n := range d.finder.drivenNICs() {
-		if n.address == address {
-			return n
-		}
-	}
-	return nil
-}
-
 // statistics gives a kernel NIC's counters the names of a driven one's.
 func (d *daemon) statistics(ctx context.Context, s supervisor.Status) map[string]uint64 {
 	if n := d.drivenAt(s.Address); n != nil {
