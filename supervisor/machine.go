@@ -217,8 +217,8 @@ func (m *machine) follow(ctx context.Context, s nic.Sample) {
 func (m *machine) fault(ctx context.Context, findings []watchdog.Finding) bool {
 	m.troubledAt = time.Now()
 	inc, wait := m.restraint.plan(findings, m.ladder())
-	// The fault itself may have taken the link down.
-	inc.Carrier = m.sample.Carrier || time.Since(m.carrierAt) < m.policy.Watchdog.Grace+m.policy.Watchdog.Command
+	// The fault itself may have taken the link down, unless the back end was there to see.
+	inc.Carrier = m.sample.Carrier || m.sample.Failure == nil && time.Since(m.carrierAt) < m.policy.Watchdog.Grace+m.policy.Watchdog.Command
 	switch {
 	case m.policy.Observe:
 		m.standBy(ctx, inc, fmt.Sprintf("only observing; would have reset by %s", inc.Rung))

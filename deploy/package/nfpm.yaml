@@ -13,6 +13,7 @@ umask: 0o022
 contents:
   - {src: nicwarden, dst: /usr/bin/nicwarden, file_info: {mode: 0o755}}
   - {src: deploy/nicwarden.service, dst: /usr/lib/systemd/system/nicwarden.service}
+  - {src: deploy/drive.conf, dst: /usr/share/nicwarden/drive.conf}
   - {dst: /etc/nicwarden, type: dir, file_info: {mode: 0o755}}
   - {src: deploy/config.toml, dst: /etc/nicwarden/config.toml, type: config|noreplace}
   # It may hold the collector's password.

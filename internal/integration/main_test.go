@@ -66,9 +66,14 @@ type host struct {
 // boot starts a guest that also has the files in dir/root.
 func boot(t *testing.T, dir string, nics ...lab.Model) host {
 	t.Helper()
+	return bootMachine(t, dir, lab.Machine{NICs: nics})
+}
+
+func bootMachine(t *testing.T, dir string, m lab.Machine) host {
+	t.Helper()
 	image, err := lab.BuildImage(need(t, lab.ImageEnv), dir)
 	must(t, err)
-	h := host{lab.Boot(t, image, lab.Machine{NICs: nics}), t}
+	h := host{lab.Boot(t, image, m), t}
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(h.Try("cat /tmp/log").Stdout)

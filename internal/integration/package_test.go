@@ -48,7 +48,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 	}
 	sh(t, withSystemd, root)
 
-	h := boot(t, dir, lab.Virtio)
+	h := bootMachine(t, dir, lab.Machine{NICs: []lab.Model{lab.Virtio, lab.E1000e}, IOMMU: true})
 	h.await("systemctl is-active default.target")
 	h.Sh(`modprobe 8021q; ip link set eth0 mtu 1400; ip link add link eth0 name eth0.7 up type vlan id 7
 		echo 1 >/proc/sys/net/ipv4/conf/eth0/arp_ignore
@@ -71,6 +71,16 @@ func TestThePackageUnderSystemd(t *testing.T) {
 	h.await(`[ $(systemctl show -P NRestarts nicwarden) = 1 ]; systemctl is-active nicwarden; nicwarden check`)
 	h.Sh("echo 'tx-stall = 1' >>/etc/nicwarden/config.toml; if systemctl reload nicwarden; then exit 1; fi; systemctl is-active nicwarden")
 	h.Sh("systemctl stop nicwarden; [ $(systemctl show -P Result nicwarden) = success ]")
+
+	h.Sh(`cp /usr/share/nicwarden/drive.conf /etc/systemd/system/nicwarden.service.d
+		printf '[Service]\nType=oneshot\nExecStart=/sbin/modprobe %%I\n' >/etc/systemd/system/modprobe@.service; systemctl daemon-reload
+		echo 'drive = "02:00.0=nw0"' >/etc/nicwarden/config.toml; ip addr flush dev eth1
+		systemctl start nicwarden; ip link set nw0 up; ip addr add 10.0.1.2/24 dev nw0`)
+	for _, upset := range []string{":", "nicwarden reset nw0 --rung function", "kill -9 $(systemctl show -P MainPID nicwarden); sleep 1"} {
+		h.Sh(upset)
+		h.await("nicwarden status nw0; ping -c1 -W1 10.0.1.1")
+	}
+	h.Sh("systemctl stop nicwarden; [ -e /sys/class/net/eth1 ]; [ ! -e /sys/class/net/nw0 ]")
 }
 
 func TestGoInstall(t *testing.T) {

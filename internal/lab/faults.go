@@ -25,6 +25,8 @@ var (
 	MMIOOff       = Fault{Name: "mmio-off", script: "setpci -s $addr COMMAND=0:2"}
 	IRQMasked     = Fault{Name: "irq-masked", script: "setpci -s $addr CAP_MSIX+2.w=4000:4000"}
 	SurpriseReset = Fault{Name: "surprise-reset", script: "echo 1 >$dir/reset"}
+	// DumpAstray sends an 8255x's statistics elsewhere, so that command never seems to complete.
+	DumpAstray = Fault{Name: "dump-astray", script: "r=$(head -c18 $dir/resource); devmem $((r + 4)) 32 0x103ff000; devmem $((r + 2)) 8 0x40"}
 	// VirtioReset clears the device's status, and needs no PCI reset method.
 	VirtioReset    = Fault{Name: "virtio-reset", script: "devmem $(($(sed -n 5p $dir/resource | cut -c1-18) + 20)) 8 0"}
 	AERFatal       = Fault{Name: "aer-fatal", monitor: "pcie_aer_inject_error %s MALF_TLP"}

@@ -35,11 +35,11 @@ func script(name, text string) disturbance {
 
 // loads leave the interface as it is.
 var loads = []disturbance{
-	script("saturated by TCP", "agent -net tcp -flows 4 -size 65536 -for 4s"+far),
-	script("saturated by UDP", "agent -flows 2 -for 3s"+far),
-	script("bursts", "for i in 1 2 3; do agent -gap 1ms -for 700ms"+far+"; sleep 0.9; done"),
+	script("saturated by TCP", "agent traffic -net tcp -flows 4 -size 65536 -for 4s"+far),
+	script("saturated by UDP", "agent traffic -flows 2 -for 3s"+far),
+	script("bursts", "for i in 1 2 3; do agent traffic -gap 1ms -for 700ms"+far+"; sleep 0.9; done"),
 	script("shaper with a long backlog", `tc qdisc add dev eth0 root tbf rate 8kbit burst 2k limit 1m
-		agent -gap 5ms -for 1s`+far+`; sleep 4; tc -s qdisc show dev eth0 | grep -q 'backlog [1-9]'; tc qdisc del dev eth0 root`),
+		agent traffic -gap 5ms -for 1s`+far+`; sleep 4; tc -s qdisc show dev eth0 | grep -q 'backlog [1-9]'; tc qdisc del dev eth0 root`),
 	script("ring and MTU changes", `ethtool -G eth0 rx 128 || true; ip link set eth0 mtu 1400; sleep 1
 		ethtool -G eth0 rx 256 || true; ip link set eth0 mtu 1500`),
 	script("clock steps", "date -s @$(($(date +%s) + 86400)); sleep 1; date -s @$(($(date +%s) - 172800)); sleep 1"),
@@ -127,7 +127,7 @@ func TestSoak(t *testing.T) {
 			cases := append(slices.Clone(loads), script("idle", "sleep 7"))
 			rounds := 0
 			for end := time.Now().Add(length); time.Now().Before(end); rounds++ {
-				background := g.Start(fmt.Sprintf("agent -for %dms -gap %dms -size %d"+far+" || true",
+				background := g.Start(fmt.Sprintf("agent traffic -for %dms -gap %dms -size %d"+far+" || true",
 					random.IntN(5000), 1+random.IntN(300), 1+random.IntN(1300)))
 				cases[random.IntN(len(cases))].try(t, d)
 				g.Wait(background)

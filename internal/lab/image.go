@@ -32,12 +32,13 @@ func BuildImage(base, dir string) (Image, error) {
 		return Image{}, fmt.Errorf("finding the checkout: %w", err)
 	}
 	root := filepath.Join(dir, "root")
-	for _, p := range []struct{ name, tags, pkg string }{
-		{"agent", "", "internal/lab/agent"},
-		{"nicwarden", "", "cmd/nicwarden"},
-		{"nicwarden-failpoints", "failpoints", "cmd/nicwarden"},
+	for _, p := range []struct{ name, verb, tags, pkg string }{
+		{"agent", "build", "", "internal/lab/agent"},
+		{"nicwarden", "build", "", "cmd/nicwarden"},
+		{"nicwarden-failpoints", "build", "failpoints", "cmd/nicwarden"},
+		{"driver.test", "test -c -vet=off", "", "nic/driver"},
 	} {
-		cmd := exec.Command("go", "build", "-ldflags=-s", "-tags=grpcnotrace,"+p.tags, "-o", filepath.Join(root, "bin", p.name), "./"+p.pkg)
+		cmd := exec.Command("go", append(strings.Fields(p.verb), "-ldflags=-s", "-tags=grpcnotrace,"+p.tags, "-o", filepath.Join(root, "bin", p.name), "./"+p.pkg)...)
 		cmd.Dir, cmd.Env = strings.TrimSpace(string(checkout)), append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return Image{}, fmt.Errorf("building %s: %w\n%s", p.name, err, out)

@@ -35,7 +35,7 @@ func cure(t *testing.T, d *daemon, f lab.Fault) (restored ereports.Ereport) {
 // send writes datagrams to the far end, and returns how many were accepted and refused.
 func send(t *testing.T, g *lab.Guest, length time.Duration) (accepted, failed uint64) {
 	t.Helper()
-	out := g.Sh(fmt.Sprintf("agent -to %s:%s -gap 5ms -size 100 -for %v", lab.Far(0), lab.EchoPort, length))
+	out := g.Sh(fmt.Sprintf("agent traffic -to %s:%s -gap 5ms -size 100 -for %v", lab.Far(0), lab.EchoPort, length))
 	if _, err := fmt.Sscan(out, &accepted, &failed); err != nil {
 		t.Fatal(err)
 	}

@@ -67,6 +67,7 @@ func (d *Device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, e
 	snap.Properties[nic.KeyMTU] = d.mtu()
 	for _, p := range d.card.Properties {
 		rule := p.Rule()
+		delete(snap.Settings, p.Name)
 		if value, ok := d.link.Values[p.Name]; rule.Access != nic.ReadWrite {
 			rule.Value = value
 		} else if ok {

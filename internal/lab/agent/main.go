@@ -1,6 +1,6 @@
 // Command agent is process 1 of a lab guest. It runs the scripts that a test
 // sends over a serial port, so that a dead NIC does not cut the test off.
-// With arguments it is a traffic source; see traffic.go.
+// With arguments it is one of a few tools.
 package main
 
 import (
@@ -17,9 +17,11 @@ import (
 	"github.com/nicwarden/nicwarden/internal/lab/rpc"
 )
 
+var tools = map[string]func(args []string) error{"traffic": traffic, "upload": upload, "download": download, "attach": attach}
+
 func main() {
 	if len(os.Args) > 1 {
-		if err := traffic(os.Args[1:]); err != nil {
+		if err := tools[os.Args[1]](os.Args[2:]); err != nil {
 			log.Fatal(err)
 		}
 		return

@@ -73,8 +73,7 @@ func (c *chip) Refill() error {
 		mac.Store8(a.header(a.last).Bytes[atFlags:], 0)
 		a.last = end
 	}
-	// It must not start before it knows its address.
-	if !a.stopped || !a.started && c.list.settingUp > 0 {
+	if !a.stopped || !a.started {
 		return nil
 	}
 	return c.restart()

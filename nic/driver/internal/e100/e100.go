@@ -113,7 +113,7 @@ func (c *chip) Acknowledge() (link bool, err error) {
 }
 
 func (c *chip) Listen(transmits bool) {
-	if transmits {
+	if transmits || !c.area.started {
 		c.Write8(regMask, 0)
 	} else {
 		c.Write8(regMask, maskCommands)

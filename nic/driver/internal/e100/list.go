@@ -90,7 +90,12 @@ func (c *chip) Reclaim() (frames int, err error) {
 		case status&statusOK == 0:
 			return frames, mac.Invalid("the %s command failed, with the status %#04x", blockNames[command], status)
 		default:
-			l.settingUp--
+			// The receive unit must not start before it knows its address.
+			if l.settingUp--; l.settingUp == 0 && !c.area.started {
+				if err := c.restart(); err != nil {
+					return frames, err
+				}
+			}
 		}
 	}
 	return frames, c.setUp()

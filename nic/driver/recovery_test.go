@@ -1,0 +1,209 @@
+package driver
+
+import (
+	"errors"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/nicwarden/nicwarden/internal/contract"
+	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/chipsim"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+func (r *rig) kill() { r.do(func() { r.driver.killed = true; signal(r.driver.woken) }) }
+
+// recovers waits for one incident.
+func (r *rig) recovers(cause string, within time.Duration) {
+	r.Helper()
+	time.Sleep(within)
+	equal(r, "the history", r.news(), cause+" lost restored")
+	equal(r, "traffic", r.carries(), true)
+	time.Sleep(3 * time.Second)
+}
+
+func TestContractOnModels(t *testing.T) {
+	for model, card := range models {
+		t.Run(model, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				r, err := newRig(t, card())
+				r.must(err)
+				contract.Test(t, r.dev, func() { r.send(unaided(plain(chipsim.MAC, 60))) })
+			})
+		})
+	}
+}
+
+func TestARestartKeepsTheLinkTheSettingsAndTheCounts(t *testing.T) {
+	onEachModel(t, func(r *rig) {
+		r.must(r.set("advertise=10baseT/Full", "_poll_budget=7", "promisc=on"))
+		r.carries()
+		before, negotiations := r.dev.Statistics(r.Context()), 0
+		r.locked(func() { negotiations = r.card.Negotiations })
+		for range 30 {
+			r.kill()
+			r.locked(func() { equal(r, "the carrier", r.carrier, true) })
+			time.Sleep(50 * time.Millisecond)
+			equal(r, "the history", r.news(), "driver_exit lost restored")
+			equal(r, "traffic", r.carries(), true)
+			time.Sleep(950 * time.Millisecond)
+		}
+		r.locked(func() { equal(r, "negotiations", r.card.Negotiations, negotiations) })
+		equal(r, "the speed", r.status().Speed, 10)
+		equal(r, "the budget", r.get("_poll_budget").Value, "7")
+		equal(r, "frames for others", len(r.arrive(plain(datalink.MAC{4, 4}, 60))), 1)
+		equal(r, "frames received", r.dev.Statistics(r.Context())["ipackets"], before["ipackets"]+31)
+	})
+}
+
+func TestACrashLoopBacksOff(t *testing.T) {
+	supervised(t, "82574L", func(r *rig) {
+		for end := time.Now().Add(2 * time.Minute); time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
+			r.kill()
+		}
+		if s := r.status(); s.Resets < 5 || s.Resets > 12 || s.Service != supervisor.Lost || s.DriverPID != 0 {
+			t.Errorf("after two minutes of crashes: %+v", s)
+		}
+		r.locked(func() { equal(r, "the carrier", r.carrier, false) })
+		time.Sleep(3 * time.Minute)
+		equal(r, "traffic", r.carries(), true)
+		r.news()
+		r.kill()
+		r.recovers("driver_exit", 50*time.Millisecond)
+	})
+}
+
+func TestFaults(t *testing.T) {
+	onEachModel(t, func(r *rig) {
+		r.do(func() { r.driver.stopped = true })
+		r.recovers("no_response", 1300*time.Millisecond)
+
+		r.do(func() { r.card.Storm = true; r.card.Interrupt() })
+		r.recovers("badint_limit", 50*time.Millisecond)
+
+		r.do(func() { r.card.Hung = true })
+		r.send(unaided(plain(chipsim.MAC, 60)))
+		r.recovers("stall", 900*time.Millisecond)
+
+		r.do(func() { r.card.Scribble(1, []byte("\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff")) })
+		r.recovers("inval_state", 200*time.Millisecond)
+	})
+}
+
+func TestACommandThatNeverCompletes(t *testing.T) {
+	supervised(t, "82559ER", func(r *rig) {
+		// Without a link there is no stall to find first.
+		r.do(func() { r.card.Unplugged = true })
+		time.Sleep(time.Second)
+		r.must(r.sup.Reset(r.Context(), "nw0", ""))
+		for _, command := range []string{"configure", "statistics dump"} {
+			time.Sleep(3 * time.Second)
+			r.news()
+			if r.do(func() { r.card.Hung = true }); command == "configure" {
+				r.must(r.set("promisc=on"))
+			}
+			time.Sleep(2 * time.Second)
+			equal(r, "the history", r.news(), "no_response lost restored")
+			if got := r.status().LastFault.Detail; !strings.Contains(got, command) {
+				t.Errorf("got %q, want it to name %s", got, command)
+			}
+		}
+	})
+}
+
+func TestNonsense(t *testing.T) {
+	message := func(kind datalink.Kind, id uint32, body string) []byte {
+		return datalink.Message{Kind: kind, ID: id, Body: []byte(body)}.Append(nil)
+	}
+	supervised(t, "82574L", func(r *rig) {
+		for _, packet := range [][]byte{
+			[]byte("oops"), make([]byte, datalink.MaxMessage+1), message(0x99, 0, ""), message(datalink.Configure, 1, "{}"),
+			message(datalink.Hello, 0, `{"protocol":1}`), message(datalink.Reply, 9999, ""), message(datalink.WriteDone, 9999, ""),
+			message(datalink.ReadDone, 9999, ""), message(datalink.Update, 0, "{"), message(datalink.Fault, 0, `{"class":"ereport.io.service.restored","detail":"x"}`),
+		} {
+			r.do(func() { r.driver.replies <- packet })
+			r.recovers("inval_state", 50*time.Millisecond)
+		}
+		r.do(func() {
+			for range 2 * mostUpdates {
+				r.driver.replies <- message(datalink.Update, 0, `{"link":true,"speed":1000}`)
+			}
+		})
+		r.recovers("inval_state", 50*time.Millisecond)
+	})
+}
+
+func TestTheCarrierFollowsTheLink(t *testing.T) {
+	onEachModel(t, func(r *rig) {
+		for _, plugged := range []bool{false, true} {
+			r.do(func() { r.card.Unplugged = !plugged })
+			time.Sleep(20 * time.Second)
+			r.locked(func() { equal(r, "the carrier", r.carrier, plugged) })
+		}
+		equal(r, "the history", r.news(), "down up")
+		r.must(r.set("admin=down"))
+		equal(r, "frames while down", len(r.arrive(plain(chipsim.MAC, 60))), 0)
+		r.kill()
+		time.Sleep(time.Second)
+		r.must(r.set("admin=up"))
+		time.Sleep(time.Second)
+		equal(r, "traffic", r.carries(), true)
+	})
+}
+
+func TestTheKernelGetsItsDeviceBack(t *testing.T) {
+	supervised(t, "82574L", func(r *rig) {
+		r.do(func() { r.recalled = true })
+		time.Sleep(time.Minute)
+		r.locked(func() { equal(r, "yielded", r.absent && !r.carrier && !r.card.DMA, true) })
+		r.do(func() { r.recalled = false })
+		time.Sleep(2 * time.Second)
+		equal(r, "the history", r.news(), "absent present")
+		equal(r, "traffic", r.carries(), true)
+	})
+}
+
+func TestADamagedEEPROMIsRefused(t *testing.T) {
+	for _, model := range models {
+		synctest.Test(t, func(t *testing.T) {
+			card := model()
+			card.DamageEEPROM()
+			r, err := newRig(t, card)
+			if r.must(r.dev.Close()); err == nil || !strings.Contains(err.Error(), "EEPROM is damaged") || card.DMA {
+				t.Errorf("got %v, with DMA %v", err, card.DMA)
+			}
+		})
+	}
+}
+
+func TestRawFramesOutliveTheDriver(t *testing.T) {
+	onEachModel(t, func(r *rig) {
+		seen := make(chan int, 100)
+		r.dev.Mirror(r.Context(), func(batch []byte, _ uint64) {
+			for frame, at := range frames.All(batch) {
+				equal(r, "the time", at, time.Now().UnixNano())
+				seen <- len(frame)
+			}
+		})
+		done := make(chan error, 1)
+		finish := func(err error) { done <- err }
+		for length := 60; length < 63; length++ {
+			r.arrive(plain(chipsim.MAC, length))
+			equal(r, "the mirrored frame", <-seen, length)
+			r.must(r.dev.Send(plain(chipsim.MAC, 20), finish))
+			r.must(<-done)
+
+			r.do(func() { r.card.Hung = true })
+			r.must(r.dev.Send(plain(chipsim.MAC, 20), finish))
+			synctest.Wait()
+			equal(r, "completions before the device's", len(done), 0)
+			r.kill()
+			equal(r, "a frame in a dead driver", <-done, ErrDropped)
+			time.Sleep(time.Second)
+		}
+		equal(r, "an oversized frame", errors.Is(r.dev.Send(plain(chipsim.MAC, 1519), finish), ErrTooLarge), true)
+	})
+}
