@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/lane"
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/watchdog"
 )
 
 // Deadlines, as multiples of the command timeout.
@@ -24,18 +24,18 @@ type device struct {
 	timeout time.Duration
 
 	lanes struct {
-		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive watchdog.Lane
+		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive lane.Lane
 	}
-	resets map[nic.Rung]*watchdog.Lane
+	resets map[nic.Rung]*lane.Lane
 
 	made time.Time
 	due  atomic.Int64 // since made: when the machine should next be heard from
 }
 
 func newDevice(raw nic.Device, timeout time.Duration) *device {
-	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*watchdog.Lane{}}
+	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*lane.Lane{}}
 	for _, rung := range nic.Ladder() {
-		d.resets[rung] = new(watchdog.Lane)
+		d.resets[rung] = new(lane.Lane)
 	}
 	return d
 }
@@ -48,27 +48,27 @@ func (d *device) allow(limit time.Duration) time.Duration {
 
 func (d *device) overdue() time.Duration { return time.Since(d.made) - time.Duration(d.due.Load()) }
 
-func do(ctx context.Context, lane *watchdog.Lane, limit time.Duration, call func(context.Context) error) error {
-	_, err := watchdog.Call(ctx, lane, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
+func do(ctx context.Context, in *lane.Lane, limit time.Duration, call func(context.Context) error) error {
+	_, err := lane.Call(ctx, in, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
 	return err
 }
 
 func (d *device) sample(ctx context.Context) (nic.Sample, error) {
-	return watchdog.Call(ctx, &d.lanes.sample, d.allow(d.timeout), d.raw.Sample)
+	return lane.Call(ctx, &d.lanes.sample, d.allow(d.timeout), d.raw.Sample)
 }
 
 // startQuery has no deadline of its own: the watchdog times it.
-func (d *device) startQuery(ctx context.Context, detail bool) <-chan watchdog.Result[nic.Answer] {
-	return watchdog.Start(ctx, &d.lanes.watch, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
+func (d *device) startQuery(ctx context.Context, detail bool) <-chan lane.Result[nic.Answer] {
+	return lane.Start(ctx, &d.lanes.watch, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
 }
 
 func (d *device) query(ctx context.Context) (nic.Answer, error) {
-	return watchdog.Call(ctx, &d.lanes.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
+	return lane.Call(ctx, &d.lanes.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
 }
 
 // evidence is not worth a longer outage.
 func (d *device) evidence(ctx context.Context) map[string]string {
-	e, _ := watchdog.Call(ctx, &d.lanes.evidence, d.allow(d.timeout/optionalDivisor/optionalDivisor), d.raw.Evidence)
+	e, _ := lane.Call(ctx, &d.lanes.evidence, d.allow(d.timeout/optionalDivisor/optionalDivisor), d.raw.Evidence)
 	return e
 }
 
@@ -84,16 +84,16 @@ func (d *device) settings(scope nic.Scope) func(context.Context) (nic.Snapshot, 
 }
 
 // startLearning has no deadline either: nothing waits for it.
-func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan watchdog.Result[nic.Snapshot] {
-	return watchdog.Start(ctx, &d.lanes.learn, d.settings(scope))
+func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan lane.Result[nic.Snapshot] {
+	return lane.Start(ctx, &d.lanes.learn, d.settings(scope))
 }
 
 func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
-	return watchdog.Call(ctx, &d.lanes.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
+	return lane.Call(ctx, &d.lanes.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
 }
 
 func (d *device) read(ctx context.Context) (nic.Snapshot, error) {
-	return watchdog.Call(ctx, &d.lanes.read, d.allow(d.timeout), d.settings(nic.ScopeAll))
+	return lane.Call(ctx, &d.lanes.read, d.allow(d.timeout), d.settings(nic.ScopeAll))
 }
 
 func (d *device) apply(ctx context.Context, want nic.Settings) error {

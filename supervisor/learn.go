@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/lane"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
-	"github.com/nicwarden/nicwarden/watchdog"
 )
 
 const (
@@ -29,7 +29,7 @@ const (
 
 // A learner reads settings in the background while the NIC is healthy.
 type learner struct {
-	reading <-chan watchdog.Result[nic.Snapshot]
+	reading <-chan lane.Result[nic.Snapshot]
 	scope   nic.Scope
 	began   time.Time
 	read    *nic.Snapshot // trusted only if the next sample is healthy too
@@ -45,7 +45,7 @@ type learner struct {
 
 func (l *learner) discard() { l.reading, l.read, l.allDue = nil, nil, time.Time{} }
 
-func (l *learner) finish(r watchdog.Result[nic.Snapshot], log *slog.Logger) {
+func (l *learner) finish(r lane.Result[nic.Snapshot], log *slog.Logger) {
 	l.reading, l.hostDue = nil, time.Now().Add(min(learnDuty*time.Since(l.began), relearnEvery))
 	if r.Err == nil {
 		l.read, l.complaint = &r.Value, ""

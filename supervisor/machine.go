@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/lane"
+	"github.com/nicwarden/nicwarden/internal/when"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"
@@ -39,7 +41,7 @@ type machine struct {
 	// The rest belongs to the goroutine.
 	view
 	dog         *watchdog.Watchdog
-	answer      <-chan watchdog.Result[nic.Answer]
+	answer      <-chan lane.Result[nic.Answer]
 	learner     learner
 	restraint   restraint
 	folder      folder
@@ -110,14 +112,12 @@ func (m *machine) run(ctx context.Context) {
 	}
 }
 
-// untilBeat times the samples of all NICs alike. Waking the process costs more
-// than a sample does.
+// untilBeat times the samples of all NICs alike.
 func (m *machine) untilBeat() time.Duration {
-	every, now := m.policy.Watchdog.Interval, time.Now()
 	if m.calm {
-		every *= 2
+		return when.UntilBeat(2 * m.policy.Watchdog.Interval)
 	}
-	return now.Add(every / 4).Truncate(every).Add(every).Sub(now)
+	return when.UntilBeat(m.policy.Watchdog.Interval)
 }
 
 // begin takes up what an earlier process left.
@@ -147,7 +147,7 @@ func (m *machine) tick(ctx context.Context) {
 	}
 	s, err := m.dev.sample(ctx)
 	switch {
-	case errors.Is(err, watchdog.ErrTimeout), errors.Is(err, watchdog.ErrStuck):
+	case errors.Is(err, lane.ErrTimeout), errors.Is(err, lane.ErrStuck):
 		f := watchdog.NoResponse(fmt.Sprintf("command timeout: reading the device's counters: %v", err))
 		f.Age = m.policy.Watchdog.Command
 		m.fault(ctx, []watchdog.Finding{f})

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/internal/lane"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
@@ -78,7 +79,7 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 // apply fails only if the device is stuck. For anything else, the read-back is the judge.
 func (m *machine) apply(ctx context.Context, want nic.Settings) error {
 	err := m.dev.apply(ctx, want)
-	if errors.Is(err, watchdog.ErrTimeout) || errors.Is(err, watchdog.ErrStuck) {
+	if errors.Is(err, lane.ErrTimeout) || errors.Is(err, lane.ErrStuck) {
 		return fmt.Errorf("replaying the settings: %w", err)
 	}
 	if err != nil {

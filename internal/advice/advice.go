@@ -115,21 +115,21 @@ func CureFor(driver string, class ereports.Class) (Cure, bool) {
 // Shell returns a command line that makes the cure until the next boot, with
 // no need of the daemon.
 func (c Cure) Shell(iface string) string {
-	return strings.ReplaceAll(strings.Join(c.shell, "; "), "NIC", Quote(iface))
+	return strings.ReplaceAll(strings.Join(c.shell, "; "), "NIC", quote(iface))
 }
 
 // Pin returns a command line that has the daemon make the cure, and keep it.
 func (c Cure) Pin(iface string) string {
-	command := "nicwarden set " + Quote(iface)
+	command := "nicwarden set " + quote(iface)
 	for _, key := range slices.Sorted(maps.Keys(c.Settings)) {
 		command += " " + key + "=" + c.Settings[key]
 	}
 	return command
 }
 
-// Quote makes text one word of a shell command. An interface's name may hold
+// quote makes text one word of a shell command. An interface's name may hold
 // almost any character.
-func Quote(text string) string {
+func quote(text string) string {
 	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.:=,/"
 	if text != "" && strings.Trim(text, plain) == "" {
 		return text

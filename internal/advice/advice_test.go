@@ -12,7 +12,7 @@ import (
 
 func TestANameStaysOneWordInAShell(t *testing.T) {
 	for _, name := range []string{"eth0", "", "a;b", "$(id)", "it's", "`x`", "a b", "*", "NIC"} {
-		out, err := exec.Command("sh", "-c", "printf '<%s>' "+Quote(name)).Output()
+		out, err := exec.Command("sh", "-c", "printf '<%s>' "+quote(name)).Output()
 		if err != nil || string(out) != "<"+name+">" {
 			t.Errorf("%q became %q: %v", name, out, err)
 		}

@@ -81,6 +81,17 @@ func TestFlagsOutrankTheFile(t *testing.T) {
 	}
 }
 
+func TestDrivesAddUp(t *testing.T) {
+	c, err := load(t, "drive = ['3B:00.1=a', '01:00.0=b']\nhighest-rung = 'link'\n[[nic]]\nmatch = 'a'\nobserve = true\npin.mtu = 9000",
+		"--drive=0000:01:00.0=b", "--drive", "02:00.0=c")
+	if diff := cmp.Diff([]Drive{{"0000:3b:00.1", "a", false}, {"0000:01:00.0", "b", true}, {"0000:02:00.0", "c", true}}, c.Drives); diff != "" || err != nil {
+		t.Error(diff, err)
+	}
+	if p, _ := c.PolicyForDriven(nic.Identity{Address: "0000:3b:00.1", Name: "a"}); p.Observe || p.Highest != nic.RungDriver || p.Pins["mtu"] != "9000" {
+		t.Errorf("got %+v", p)
+	}
+}
+
 func TestMistakesGetALineAndAFix(t *testing.T) {
 	for text, want := range map[string]string{
 		"\ntx_stall = '1s'":                            `line 2: unknown key "tx_stall"; did you mean "tx-stall"`,
@@ -91,6 +102,10 @@ func TestMistakesGetALineAndAFix(t *testing.T) {
 		"tx-stall\u00a0= '1s'":                         `line 1: .*invisible`,
 		"retire = 'maybe'":                             `line 1: .*true or false`,
 		"retire = true\nretire = false":                `line 2: .*each key once`,
+		"drive = 'eth0'":                               `line 1: .*0000:01:00.0=nw0`,
+		"drive = '01:00.0=a/b'":                        `line 1: .*no name for an interface`,
+		"drive = ['01:00.0=a', '02:00.0=a']":           `line 1: .*0000:01:00.0 is already driven as a`,
+		"drive = '01:00.0=a'\nobserve = true":          `both driven and only observed`,
 		"listen = 9747":                                `line 1: .*127.0.0.1:9747`,
 		"group = 'no such'":                            `line 1: .*groupadd`,
 		"prune = 'often'\nkeep-size = 5":               `(?s)line 1: .*@hourly.*line 2: .*256MiB`,
@@ -144,7 +159,7 @@ func TestThePackagedFile(t *testing.T) {
 	}
 	shown := c.Flags()
 	new(Default()).Flags().VisitAll(func(f *pflag.Flag) {
-		example := f.Name == "listen" || f.Name == "group"
+		example := f.Name == "listen" || f.Name == "group" || f.Name == "drive"
 		if got := shown.Lookup(f.Name).DefValue; !strings.Contains(all, "\n"+f.Name+" = ") || got != f.DefValue && !example {
 			t.Errorf("%s is missing, or shown as %s while the default is %s", f.Name, got, f.DefValue)
 		}

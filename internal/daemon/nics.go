@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/internal/config"
+	"github.com/nicwarden/nicwarden/internal/lane"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/supervisor"
-	"github.com/nicwarden/nicwarden/watchdog"
 )
 
 // A finder keeps the supervised devices in step with the config and the host.
@@ -28,7 +28,7 @@ type finder struct {
 	supervisor *supervisor.Supervisor
 	boot       string
 	log        *slog.Logger
-	listing    watchdog.Lane
+	listing    lane.Lane
 	seen       uint64    // the host's count of link events at the last search
 	again      bool      // that search left something undone
 	restUntil  time.Time // keeps a storm of those from costing much
@@ -59,7 +59,7 @@ type plan struct {
 }
 
 func (f *finder) list(ctx context.Context, c config.Config) ([]kernel.Interface, error) {
-	all, err := watchdog.Call(ctx, &f.listing, c.Policy.Watchdog.Command, f.host.Interfaces)
+	all, err := lane.Call(ctx, &f.listing, c.Policy.Watchdog.Command, f.host.Interfaces)
 	if err != nil {
 		return nil, fmt.Errorf("listing the interfaces: %w", err)
 	}

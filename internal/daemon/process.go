@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/internal/when"
 )
 
 func checkPrivileges(observe bool) error {
@@ -60,10 +62,7 @@ func beFrugal() {
 }
 
 // onTheBeat is time.After for chores, which then share a wake-up with the samples.
-func onTheBeat(every time.Duration) <-chan time.Time {
-	now := time.Now()
-	return time.After(now.Truncate(every).Add(every).Sub(now))
-}
+func onTheBeat(every time.Duration) <-chan time.Time { return time.After(when.UntilBeat(every)) }
 
 // stayResident locks the program's own file into memory. After months the
 // recovery code would have been evicted, and the disk may sit behind the dead NIC.

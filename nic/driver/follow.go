@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/when"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )
@@ -35,7 +36,7 @@ type shown struct {
 // lock happens here, where no recovery waits for it.
 func (d *Device) follow(ctx context.Context) {
 	var now shown
-	for beat := time.NewTicker(followEvery); ; {
+	for beat := time.NewTimer(0); ; {
 		d.showLink(ctx, &now)
 		select {
 		case <-ctx.Done():
@@ -44,6 +45,7 @@ func (d *Device) follow(ctx context.Context) {
 		case <-d.nudges:
 			continue
 		case <-beat.C:
+			beat.Reset(when.UntilBeat(followEvery))
 		}
 		d.discard(nil)
 		_ = d.readModes(ctx) // The interface may have been deleted.

@@ -2,6 +2,8 @@ package datalink
 
 import (
 	"bytes"
+	"flag"
+	"os"
 	"reflect"
 	"testing"
 
@@ -9,6 +11,12 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/frames"
 )
+
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1") // The command line may choose another.
+	_ = flag.Set("rapid.nofailfile", "true")
+	os.Exit(m.Run())
+}
 
 // stable checks that what was accepted means the same once it is sent on.
 func stable[B Body](t *testing.T, text []byte) {

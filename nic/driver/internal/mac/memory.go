@@ -34,7 +34,7 @@ func (m *Memory) Take(n int) Buffer {
 // The layout of a Pool's buffers. With its Ethernet header, and any tags, a
 // frame's IP header starts on a multiple of four.
 const (
-	Headroom   = 32 + 2
+	headroom   = 32 + 2
 	BufferSize = 2048
 	stride     = 64 + BufferSize
 )
@@ -46,7 +46,7 @@ type Pool struct{ all Buffer }
 func (m *Memory) Pool(n int) Pool { return Pool{m.Take(n * stride)} }
 
 // Buffer returns where frame i goes.
-func (p Pool) Buffer(i int) Buffer { return p.all.Slice(i*stride+Headroom, BufferSize) }
+func (p Pool) Buffer(i int) Buffer { return p.all.Slice(i*stride+headroom, BufferSize) }
 
-// Head returns the last n bytes of the Headroom before that.
-func (p Pool) Head(i, n int) Buffer { return p.all.Slice(i*stride+Headroom-n, n) }
+// Head returns the last n bytes of the headroom before that.
+func (p Pool) Head(i, n int) Buffer { return p.all.Slice(i*stride+headroom-n, n) }

@@ -20,8 +20,8 @@ const (
 	commandMemory, commandMaster = 1 << 1, 1 << 2
 )
 
-// ErrInUse is returned by Open for a function that another process has.
-var ErrInUse = errors.New("another process is using it through VFIO")
+// errInUse is returned by Open for a function that another process has.
+var errInUse = errors.New("another process is using it through VFIO")
 
 // A Device is an open Function. It outlives driver processes, so that a new one
 // costs neither a PCI reset nor a new mapping in the IOMMU.
@@ -76,7 +76,7 @@ func (d *Device) openGroup(f Function) (group int, err error) {
 	var status groupArg
 	switch {
 	case errors.Is(err, unix.EBUSY):
-		return 0, ErrInUse
+		return 0, errInUse
 	case err != nil:
 		return 0, fmt.Errorf("%s: %w", path, err)
 	case ask(group, groupStatus, &status) != nil || status.flags&groupViable == 0:

@@ -1,4 +1,5 @@
-package watchdog
+// Package lane puts a deadline on calls that may never return.
+package lane
 
 import (
 	"context"

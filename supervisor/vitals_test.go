@@ -1,0 +1,30 @@
+package supervisor
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic/sim"
+)
+
+func TestOnlyALoopThatStopsIsStuck(t *testing.T) {
+	inWorld(t, nil, func(t *testing.T, w *world) {
+		w.ports[0].Break(sim.CommandTimeout, "")
+		for range 600 {
+			time.Sleep(time.Second)
+			equal(t, "stuck, with a dead device", w.proc.Vitals()[0].Stuck, false)
+		}
+		w.ports[0].Break(sim.None, "")
+		time.Sleep(11 * time.Minute)
+
+		release := make(chan struct{})
+		defer close(release)
+		m := w.proc.all()[0]
+		go func() {
+			_ = m.request(t.Context(), readable, func(context.Context) error { <-release; return nil })
+		}()
+		time.Sleep(time.Minute)
+		equal(t, "stuck, in a request that never ends", w.proc.Vitals()[0].Stuck, true)
+	})
+}
