@@ -74,6 +74,8 @@ type Identity struct {
 	Address string `json:"address"` // on its bus
 	MAC     string `json:"mac"`     // permanent; empty if the device has none
 	Name    string `json:"name"`    // of the interface, as last seen
+	// Driven says that nicwarden runs its driver. It then has other settings.
+	Driven bool `json:"driven,omitempty"`
 	// Anchor is what the back end needs to revive the device in a new process.
 	Anchor []byte `json:"anchor,omitempty"`
 }

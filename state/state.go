@@ -90,11 +90,19 @@ func (s *Store) Records() []Record {
 	return slices.Collect(maps.Values(s.records))
 }
 
+// keyOf gives a card a record for each of its drivers, which have different settings.
+func keyOf(id nic.Identity) string {
+	if id.Driven {
+		return id.Key() + " driven"
+	}
+	return id.Key()
+}
+
 // Get returns the record of a device, or an empty one.
 func (s *Store) Get(id nic.Identity) Record {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.records[id.Key()]
+	return s.records[keyOf(id)]
 }
 
 // Put stores a record. It reaches the disk in the background.
@@ -106,7 +114,7 @@ func (s *Store) Put(r Record) {
 }
 
 func (s *Store) put(r Record) {
-	key := r.Identity.Key()
+	key := keyOf(r.Identity)
 	if unseen := s.unseen[key]; len(unseen) > 0 {
 		maps.DeleteFunc(unseen, func(pin, _ string) bool { return r.Pinned[pin] != "" })
 		pinned := maps.Clone(unseen)

@@ -88,6 +88,17 @@ func TestStoredFormats(t *testing.T) {
 	holds(t, open(t, path), full, other)
 }
 
+var driven = Record{Identity: nic.Identity{Address: full.Identity.Address, MAC: full.Identity.MAC, Name: "nw0", Driven: true},
+	Boot: "boot", Pinned: map[string]string{"_poll_budget": "9"}}
+
+func TestACardHasARecordForEachDriver(t *testing.T) {
+	data, err := os.ReadFile("testdata/format1-driven.db")
+	must(t, err)
+	path := filepath.Join(t.TempDir(), "state.db")
+	must(t, os.WriteFile(path, data, 0o600))
+	holds(t, open(t, path), full, driven)
+}
+
 func TestADamagedRecordCostsNoOther(t *testing.T) {
 	path := written(t)
 	data, err := os.ReadFile(path)

@@ -158,7 +158,7 @@ func (m *machine) status() Status {
 	st := Status{
 		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model, DriverPID: info.DriverPID,
 		Observe: m.policy.Observe, Service: v.service(), Reason: v.reason(), Link: v.link(),
-		Speed: v.speed, Stranded: v.waiting, Retired: v.retired, DropMode: v.dropping, Dropped: v.sample.Discarded, Resets: v.resets,
+		Speed: v.speed, Stranded: v.waiting, Retired: v.retired, DropMode: v.dropping || v.sample.Failure != nil, Dropped: v.sample.Discarded, Resets: v.resets,
 		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
 	}
 	for _, rung := range nic.Ladder() {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"log/slog"
 	"os"
@@ -22,8 +23,8 @@ func (a *app) runCommand() *cobra.Command {
 		Long: "Run the daemon. NICs named by interface name, MAC, PCI address or glob, here or in the config file,\n" +
 			"are recovered. With none named, every physical NIC is watched and nothing is changed.",
 		RunE: func(cmd *cobra.Command, names []string) error {
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, syscall.SIGINT)
-			defer stop()
+			ctx, stop := untilStopped(cmd.Context())
+			defer stop(nil)
 			reload := make(chan os.Signal, 1)
 			signal.Notify(reload, syscall.SIGHUP)
 			// Losing the log's reader is what an outage looks like.
@@ -44,6 +45,22 @@ func (a *app) runCommand() *cobra.Command {
 	cmd.Flags().SortFlags = false
 	cmd.Flags().AddFlagSet(new(config.Default()).Flags())
 	return cmd
+}
+
+// untilStopped tells SIGUSR2, which announces a restart, from the other ways to stop.
+func untilStopped(ctx context.Context) (context.Context, context.CancelCauseFunc) {
+	ctx, stop := context.WithCancelCause(ctx)
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT, syscall.SIGUSR2)
+	go func() {
+		select {
+		case s := <-signals:
+			stop(map[os.Signal]error{syscall.SIGUSR2: daemon.ErrRestart}[s])
+		case <-ctx.Done():
+			signal.Stop(signals)
+		}
+	}()
+	return ctx, stop
 }
 
 func (a *app) checkConfigCommand() *cobra.Command {

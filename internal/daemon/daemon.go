@@ -52,6 +52,10 @@ type daemon struct {
 	refusal    atomic.Pointer[string] // of the last reload, if it failed
 }
 
+// ErrRestart, as the cause of the end of Run's context, leaves driven NICs and
+// their interfaces for the next daemon.
+var ErrRestart = errors.New("restarting")
+
 // Run runs the daemon until ctx ends.
 func Run(ctx context.Context, o Options) error {
 	if err := cmp.Or(checkPrivileges(!o.Config.Arms()), telemetry.CheckEnv()); err != nil {
@@ -102,10 +106,11 @@ func Run(ctx context.Context, o Options) error {
 	if err := d.use(o.Config); err != nil {
 		return err
 	}
-	defer f.close()
 	if err := f.start(ctx, o.Config); err != nil {
+		f.close((*driven).Resumed) // The host is still set up for those.
 		return err
 	}
+	defer f.close(func(*driven) bool { return errors.Is(context.Cause(ctx), ErrRestart) })
 	if err := stayResident(); err != nil {
 		o.Log.Warn("the program could be paged out to a disk behind the NIC", "error", err)
 	}

@@ -3,9 +3,9 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/internal/raw"
@@ -27,6 +27,8 @@ type driven struct {
 // answers from memory, where a kernel driver may have to ask its firmware.
 const deadlineDivisor = 5
 
+const firstDriveWait, longestDriveWait = 5 * time.Second, 10 * time.Minute
+
 func (f *finder) drivenNICs() []*driven {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -40,7 +42,7 @@ func (f *finder) drive(ctx context.Context, c config.Config) (err error) {
 	for _, d := range f.drivenNICs() {
 		if !slices.ContainsFunc(c.Drives, func(o config.Drive) bool { return o.Address == d.address && o.Name == d.name }) {
 			f.supervisor.Remove(d.Device)
-			f.giveBack(d)
+			f.letGo(d, false)
 			continue
 		}
 		if policy, _ := c.PolicyForDriven(d.Info().Identity); !reflect.DeepEqual(policy, d.policy) {
@@ -61,33 +63,33 @@ func (f *finder) drive(ctx context.Context, c config.Config) (err error) {
 		case want.Typed:
 			err = errors.Join(err, openErr)
 		default:
-			refused = append(refused, fmt.Sprintf("%v; then reload", openErr))
+			refused = append(refused, openErr.Error())
 		}
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.driven, f.undriven = kept, refused
+	f.driven, f.undriven, f.droveAt = kept, refused, time.Now()
 	return err
 }
 
 func (f *finder) openDriven(ctx context.Context, c config.Config, want config.Drive) (*driven, error) {
-	// Else its supervision would take the change of driver for a fault. The
-	// next plan takes it up again if it is refused.
+	policy, _ := c.PolicyForDriven(nic.Identity{Address: want.Address, Name: want.Name})
+	o := driver.Options{Address: want.Address, Name: want.Name, Program: c.DriverProgram, Deadline: policy.Watchdog.Command / deadlineDivisor}
+	if err := driver.Check(o); err != nil {
+		return nil, err
+	}
+	// Else its supervision would take the change of driver for a fault.
 	for _, h := range f.holdings() {
 		if h.dev.Info().Address == want.Address {
 			f.drop(h)
 		}
 	}
-	policy, _ := c.PolicyForDriven(nic.Identity{Address: want.Address, Name: want.Name})
-	dev, err := driver.Open(ctx, f.host, driver.Options{Address: want.Address, Name: want.Name, Program: c.DriverProgram,
-		Deadline: policy.Watchdog.Command / deadlineDivisor})
+	dev, err := driver.Open(ctx, f.host, o)
 	if err != nil {
 		return nil, err
 	}
 	info := dev.Info()
-	if f.store.Get(info.Identity).Identity.Anchor != nil {
-		f.unlearn(info.Identity)
-	}
+	f.takeOver(info.Identity)
 	d := &driven{Device: dev, address: want.Address, name: want.Name, hub: raw.NewHub(dev, outcomeOf)}
 	d.policy, _ = c.PolicyForDriven(info.Identity)
 	f.supervisor.Add(dev, d.policy)
@@ -95,19 +97,42 @@ func (f *finder) openDriven(ctx context.Context, c config.Config, want config.Dr
 	return d, nil
 }
 
-// unlearn is for a card that changes drivers, and so interfaces. It keeps its pins.
-func (f *finder) unlearn(id nic.Identity) {
-	r := f.store.Get(id)
-	f.store.Put(state.Record{Identity: nic.Identity{Address: id.Address, MAC: id.MAC, Name: id.Name}, Pinned: r.Pinned, Told: r.Told, Boot: f.boot})
+// takeOver ends what a card's other driver left open: its loss of service is now
+// this one's to end, and its interface is gone.
+func (f *finder) takeOver(id nic.Identity) {
+	other := f.store.Get(nic.Identity{Address: id.Address, MAC: id.MAC, Driven: !id.Driven})
+	if other.Boot == "" {
+		return
+	}
+	if r := f.store.Get(id); other.Told != (state.Told{}) {
+		r.Identity, r.Told = id, other.Told
+		f.store.Put(r)
+	}
+	f.store.Put(state.Record{Identity: other.Identity, Pinned: other.Pinned})
 }
 
-func (f *finder) giveBack(d *driven) {
-	id := d.Info().Identity
+// letGo gives a device back to its kernel driver, unless keep is set.
+func (f *finder) letGo(d *driven, keep bool) {
 	d.hub.Close()
-	if err := d.Close(); err != nil {
-		f.log.Warn("giving the device back to its kernel driver", "nic", id.Name, "error", err)
+	end := d.Close
+	if keep {
+		end = d.Leave
 	}
-	f.unlearn(id)
+	if err := end(); err != nil {
+		f.log.Warn("letting go of the device", "nic", d.name, "error", err)
+	}
+}
+
+// driveAgain tries, ever less often, those of the file that could not be driven.
+// Nobody may be able to log in and reload.
+func (f *finder) driveAgain(ctx context.Context, c config.Config) {
+	if len(f.drivenNICs()) == len(c.Drives) {
+		f.driveTries = 0
+	} else if time.Since(f.droveAt) >= min(firstDriveWait<<min(f.driveTries, 16), longestDriveWait) {
+		f.driveTries++
+		_ = f.drive(ctx, c) // Those of the command line are driven already.
+		f.again = true
+	}
 }
 
 func (d *daemon) drivenAt(address string) *driven {

@@ -37,8 +37,10 @@ type finder struct {
 	held    []*holding // guarded by mu
 	missing []string   // guarded by mu
 
-	driven   []*driven // guarded by mu
-	undriven []string  // guarded by mu; why
+	driven     []*driven // guarded by mu
+	undriven   []string  // guarded by mu; why
+	droveAt    time.Time
+	driveTries int
 }
 
 // A holding is a supervised device.
@@ -90,7 +92,7 @@ func (f *finder) holdings() []*holding {
 }
 
 func (f *finder) records() []state.Record {
-	return slices.DeleteFunc(f.store.Records(), func(r state.Record) bool { return r.Boot != f.boot })
+	return slices.DeleteFunc(f.store.Records(), func(r state.Record) bool { return r.Boot != f.boot || r.Identity.Driven })
 }
 
 func (f *finder) plan(ctx context.Context, c config.Config) plan {
@@ -153,7 +155,7 @@ func (f *finder) checkPins(p plan) (err error) {
 
 // lookAround takes up NICs that have appeared.
 func (f *finder) lookAround(ctx context.Context, c config.Config) {
-	if (f.again || f.host.LinkEvents() != f.seen) && time.Now().After(f.restUntil) {
+	if f.driveAgain(ctx, c); (f.again || f.host.LinkEvents() != f.seen) && time.Now().After(f.restUntil) {
 		f.follow(ctx, f.plan(ctx, c), false)
 	}
 }
@@ -211,7 +213,7 @@ func (f *finder) trouble() []string {
 // when another card is added.
 func (f *finder) inherit(id nic.Identity, present []kernel.Interface) {
 	for _, old := range f.store.Records() {
-		if id.MAC != "" && old.Identity.MAC == id.MAC && len(old.Pinned) > 0 &&
+		if id.MAC != "" && old.Identity.MAC == id.MAC && len(old.Pinned) > 0 && !old.Identity.Driven &&
 			!slices.ContainsFunc(present, func(i kernel.Interface) bool { return i.Key() == old.Identity.Key() }) {
 			f.store.Put(state.Record{Identity: id, Pinned: old.Pinned})
 			f.store.Put(state.Record{Identity: old.Identity})
@@ -222,9 +224,7 @@ func (f *finder) inherit(id nic.Identity, present []kernel.Interface) {
 
 func (f *finder) open(ctx context.Context, pick pick, p plan) error {
 	id, policy := pick.id, p.PolicyFor(pick.patterns)
-	if r := f.store.Get(id); r.Boot == f.boot && r.Identity.Anchor == nil {
-		f.unlearn(id) // It was driven.
-	} else if r.Boot == f.boot {
+	if r := f.store.Get(id); r.Boot == f.boot {
 		id.Anchor = r.Identity.Anchor
 	} else if r.Boot == "" {
 		f.inherit(id, p.present)
@@ -233,6 +233,7 @@ func (f *finder) open(ctx context.Context, pick pick, p plan) error {
 	if err != nil {
 		return err
 	}
+	f.takeOver(id)
 	f.supervisor.Add(dev, policy)
 	f.log.Info("supervising", "nic", id.Name, "address", id.Address, "driver", dev.Info().Driver, "observe", policy.Observe)
 	f.mu.Lock()
@@ -262,11 +263,12 @@ func (f *finder) teamWorks(id nic.Identity) bool {
 		slices.ContainsFunc(f.drivenNICs(), func(d *driven) bool { return works(d.Info()) })
 }
 
-func (f *finder) close() {
+// close gives back the driven NICs, but for those that keep picks.
+func (f *finder) close(keep func(*driven) bool) {
 	for _, h := range f.holdings() {
 		f.release(h)
 	}
 	for _, d := range f.drivenNICs() {
-		f.giveBack(d)
+		f.letGo(d, keep(d))
 	}
 }

@@ -76,7 +76,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 		printf '[Service]\nType=oneshot\nExecStart=/sbin/modprobe %%I\n' >/etc/systemd/system/modprobe@.service; systemctl daemon-reload
 		echo 'drive = "02:00.0=nw0"' >/etc/nicwarden/config.toml; ip addr flush dev eth1
 		systemctl start nicwarden; ip link set nw0 up; ip addr add 10.0.1.2/24 dev nw0`)
-	for _, upset := range []string{":", "nicwarden reset nw0 --rung function", "kill -9 $(systemctl show -P MainPID nicwarden); sleep 1"} {
+	for _, upset := range []string{":", "nicwarden reset nw0 --rung function", "systemctl restart nicwarden", "kill -9 $(systemctl show -P MainPID nicwarden); sleep 1"} {
 		h.Sh(upset)
 		h.await("nicwarden status nw0; ping -c1 -W1 10.0.1.1")
 	}

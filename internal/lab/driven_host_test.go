@@ -131,14 +131,19 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 		}
 	})
 	index := g.Sh("cat /sys/class/net/nw0/ifindex")
-	step(t, g, "the daemon is killed", func(t *testing.T) {
-		g.Sh("nicwarden set nw0 _poll_budget=9")
-		d.signal("KILL")
-		g.Wait(d.exited)
-		d = start(t, g, "--drive "+slot+"=nw0")
-		reaches(t, g, lab.Far(0))
-		g.Sh("nicwarden get nw0 | grep -q '_poll_budget  *9 '; grep -qx " + index + " /sys/class/net/nw0/ifindex")
-	})
+	g.Sh("nicwarden set nw0 _poll_budget=9")
+	for _, signal := range []string{"KILL", "USR2"} {
+		step(t, g, "the daemon gets SIG"+signal+", and then fails to start", func(t *testing.T) {
+			d.signal(signal)
+			g.Wait(d.exited)
+			if reply := g.Try("nicwarden run --drive " + slot + "=nw0 typo0"); reply.Exit != 1 {
+				t.Errorf("got %+v", reply)
+			}
+			d = start(t, g, "--drive "+slot+"=nw0")
+			reaches(t, g, lab.Far(0))
+			g.Sh("nicwarden get nw0 | grep -q '_poll_budget  *9 '; grep -qx " + index + " /sys/class/net/nw0/ifindex")
+		})
+	}
 	step(t, g, "unplug and replug", func(t *testing.T) {
 		g.Sh("echo 1 >/sys/bus/pci/devices/" + slot + "/remove")
 		d.await("nw0", supervisor.Absent)
@@ -151,6 +156,9 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 	step(t, g, "a reload takes it, under its own name, and gives it back", func(*testing.T) {
 		g.Sh("touch /tmp/config")
 		d = start(t, g, "--config /tmp/config")
+		// It is refused at first, and tried again by itself.
+		g.Start("ip addr add 10.0.0.2/24 dev eth0; until nicwarden status 2>&1 | grep -q 'carrying addresses'; do sleep 0.5; done; ip addr flush dev eth0")
+		eventually(t, "an address", func() bool { return strings.Contains(g.Sh("ip addr"), "10.0.0.2") })
 		for _, state := range []struct{ config, driver string }{{`drive = ["01:00.0=eth0"]`, "nicwarden-e1000"}, {"", "e1000e"}} {
 			g.Sh("echo '" + state.config + "' >/tmp/config")
 			d.signal("HUP")
@@ -160,6 +168,9 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 			})
 		}
 		d.stop()
+		if start(t, g, "eth0"); strings.Contains(g.Sh("nicwarden get eth0"), "_poll_budget") {
+			t.Error("Linux's driver has a pin of the other")
+		}
 	})
 }
 

@@ -16,7 +16,7 @@ import (
 // A port is the interface that the host sees. *hostif.TAP is one.
 type port interface {
 	File() int
-	Adopt(name string, card datalink.Card) error
+	Adopt(ctx context.Context, name string, card datalink.Card) error
 	Modes(ctx context.Context, name string) (datalink.Modes, error)
 	SetCarrier(on bool) error
 	Take(buf []byte) []byte
@@ -32,6 +32,7 @@ type Device struct {
 	host  nic.Device // the same interface, for all that is no matter for the driver
 	spawn func() (process, error)
 
+	resumed        bool
 	alerts, nudges chan struct{}
 	// turn is held to use the slot, to replace the driver, or to configure it.
 	// Whatever waits for the driver meanwhile has a deadline.
@@ -71,9 +72,9 @@ func (d *Device) begin(ctx context.Context, openHost func() (nic.Device, error))
 	if err := d.attach(ctx); err != nil {
 		return err
 	}
-	d.id = nic.Identity{Address: d.opts.Address, MAC: d.card.MAC.String(), Name: d.opts.Name}
+	d.id = nic.Identity{Address: d.opts.Address, MAC: d.card.MAC.String(), Name: d.opts.Name, Driven: true}
 	d.want.Modes = datalink.Modes{MAC: d.card.MAC, MTU: 1500}
-	if err := d.port.Adopt(d.opts.Name, d.card); err != nil {
+	if err := d.port.Adopt(ctx, d.opts.Name, d.card); err != nil {
 		return fmt.Errorf("setting %s up: %w", d.opts.Name, err)
 	}
 	if d.host, err = openHost(); err != nil {
@@ -134,6 +135,7 @@ func (d *Device) Info() nic.Info {
 	if resets {
 		info.Rungs = append(info.Rungs, nic.Offer{Rung: nic.RungFunction})
 	}
+	info.Rungs = append(info.Rungs, nic.Offer{Rung: nic.RungRemove})
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.id.Name = host.Name
@@ -155,7 +157,13 @@ func (d *Device) Evidence(context.Context) (map[string]string, error) {
 // Close implements nic.Device.
 func (d *Device) Close() error { return d.close(false) }
 
-// close leaves the interface, and the hardware with VFIO, if keep is set.
+// Leave is Close for a process that another will follow. The hardware stays with
+// VFIO, and the interface keeps its configuration, without a carrier.
+func (d *Device) Leave() error { return d.close(true) }
+
+// Resumed reports whether Open found the device as Leave or a crash leaves it.
+func (d *Device) Resumed() bool { return d.resumed }
+
 func (d *Device) close(keep bool) error {
 	d.stop()
 	ctx, cancel := context.WithTimeout(context.Background(), 4*slowFactor*d.opts.Deadline)

@@ -62,10 +62,20 @@ type Options struct {
 // isolate, one that it has no driver for, and one that the host is using.
 func Open(ctx context.Context, host *kernel.Host, o Options) (*Device, error) {
 	d, err := open(ctx, host, o)
-	if err != nil {
-		return nil, fmt.Errorf("cannot drive %s: %w", o.Address, err)
+	return d, cannot(o, err)
+}
+
+// Check says why Open would refuse a device, and changes nothing.
+func Check(o Options) error {
+	_, err := examine(o)
+	return cannot(o, err)
+}
+
+func cannot(o Options, err error) error {
+	if err == nil {
+		return nil
 	}
-	return d, nil
+	return fmt.Errorf("cannot drive %s: %w", o.Address, err)
 }
 
 func open(ctx context.Context, host *kernel.Host, o Options) (*Device, error) {
@@ -87,10 +97,11 @@ func open(ctx context.Context, host *kernel.Host, o Options) (*Device, error) {
 		return nil, errors.Join(err, slot.Close(resumed))
 	}
 	d := newDevice(o, slot, tap, func() (process, error) { return spawn(o, user) })
+	d.resumed = resumed && !tap.Fresh()
 	if err = d.begin(ctx, func() (nic.Device, error) {
 		return host.Open(ctx, nic.Identity{Address: "virtual/" + o.Name, Name: o.Name}, false)
 	}); err != nil {
-		return nil, errors.Join(err, d.close(resumed))
+		return nil, errors.Join(err, d.close(d.resumed))
 	}
 	return d, nil
 }

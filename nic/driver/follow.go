@@ -2,6 +2,7 @@ package driver
 
 import (
 	"context"
+	"errors"
 	"strconv"
 	"time"
 
@@ -16,6 +17,8 @@ const (
 	// carrierGrace hides a restart from the host, which would else flush its
 	// neighbours and give up its leases.
 	carrierGrace = 2 * time.Second
+	// unsupervisedWait is the least time between starts that no supervisor orders.
+	unsupervisedWait = 5 * time.Second
 )
 
 // A link is the last that any driver said of the wire.
@@ -48,13 +51,14 @@ func (d *Device) follow(ctx context.Context) {
 			beat.Reset(when.UntilBeat(followEvery))
 		}
 		d.discard(nil)
-		_ = d.readModes(ctx) // The interface may have been deleted.
-		_ = d.inTurn(ctx, func() error { return d.tend(ctx) })
+		away := errors.Is(d.readModes(ctx), nic.ErrAbsent)
+		_ = d.inTurn(ctx, func() error { return d.tend(ctx, away) })
 	}
 }
 
-// tend leaves any failure to the next sample.
-func (d *Device) tend(ctx context.Context) error {
+// tend leaves any failure to the supervisor, unless the interface is away in
+// another namespace, where it works on but is not supervised.
+func (d *Device) tend(ctx context.Context, away bool) error {
 	switch {
 	case d.slot.Recalled():
 		d.locked(func() { d.absent = true })
@@ -64,9 +68,16 @@ func (d *Device) tend(ctx context.Context) error {
 		defer d.locked(func() { d.absent, d.plugs = false, d.plugs+1 })
 		return d.restart(ctx)
 	}
-	var resting bool
-	if d.locked(func() { resting = d.dropping }); d.current().failed() != nil {
-		return nil
+	var resting, absent bool
+	d.locked(func() { resting, absent = d.dropping, d.absent })
+	if in := d.current(); in.failed() != nil {
+		if absent || !away || time.Since(in.began) < unsupervisedWait {
+			return d.slot.SetDMA(false) // The reset may be held back for minutes.
+		}
+		if err := d.halt(ctx); err != nil {
+			return err
+		}
+		return d.restart(ctx)
 	}
 	if err := d.configure(ctx); err != nil || resting {
 		return err

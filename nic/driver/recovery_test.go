@@ -64,10 +64,10 @@ func TestACrashLoopBacksOff(t *testing.T) {
 		for end := time.Now().Add(2 * time.Minute); time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
 			r.kill()
 		}
-		if s := r.status(); s.Resets < 5 || s.Resets > 12 || s.Service != supervisor.Lost || s.DriverPID != 0 {
+		if s := r.status(); s.Resets < 5 || s.Resets > 12 || s.Service != supervisor.Lost || s.DriverPID != 0 || !s.DropMode {
 			t.Errorf("after two minutes of crashes: %+v", s)
 		}
-		r.locked(func() { equal(r, "the carrier", r.carrier, false) })
+		r.locked(func() { equal(r, "the carrier or DMA", r.carrier || r.card.DMA, false) })
 		time.Sleep(3 * time.Minute)
 		equal(r, "traffic", r.carries(), true)
 		r.news()
@@ -205,5 +205,15 @@ func TestRawFramesOutliveTheDriver(t *testing.T) {
 			time.Sleep(time.Second)
 		}
 		equal(r, "an oversized frame", errors.Is(r.dev.Send(plain(chipsim.MAC, 1519), finish), ErrTooLarge), true)
+	})
+}
+
+func TestAnInterfaceInAnotherNamespaceKeepsADriver(t *testing.T) {
+	supervised(t, "82574L", func(r *rig) {
+		r.host.Unplug(true)
+		time.Sleep(time.Second)
+		r.kill()
+		time.Sleep(10 * time.Second)
+		equal(r, "traffic", r.carries(), true)
 	})
 }

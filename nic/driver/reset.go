@@ -14,19 +14,21 @@ import (
 
 // Reset implements nic.Device. Every rung ends the driver process and stops DMA.
 func (d *Device) Reset(ctx context.Context, offer nic.Offer) error {
-	if !slices.Contains([]nic.Rung{nic.RungDriver, nic.RungRebind, nic.RungFunction}, offer.Rung) {
+	if !slices.Contains([]nic.Rung{nic.RungDriver, nic.RungRebind, nic.RungFunction, nic.RungRemove}, offer.Rung) {
 		return errors.ErrUnsupported
 	}
 	return d.inTurn(ctx, func() error {
-		if err := d.halt(ctx); err != nil {
-			return err
+		stopped := d.current().stop(ctx, false)
+		// A device that has fallen off its bus can still be removed.
+		if err := d.slot.SetDMA(false); stopped != nil || err != nil && offer.Rung != nic.RungRemove {
+			return errors.Join(stopped, err)
 		}
 		d.due, d.resetPHY = true, offer.Rung != nic.RungDriver
 		return d.slot.Reset(offer.Rung)
 	})
 }
 
-// halt stops DMA before the next driver does, even if this one will not die.
+// halt stops DMA even if the driver will not die.
 func (d *Device) halt(ctx context.Context) error {
 	return errors.Join(d.current().stop(ctx, false), d.slot.SetDMA(false))
 }
@@ -108,6 +110,9 @@ func (d *Device) start(ctx context.Context) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if f := d.running.failed(); f != nil {
+		return errors.New(f.Detail)
+	}
 	d.link.failedAt = time.Time{}
 	if d.read(d.running); !d.dropping {
 		d.running.ask(datalink.Pass, nil, nil, nil)
@@ -133,8 +138,10 @@ func (d *Device) configure(ctx context.Context) error {
 		}
 		return err
 	}))
-	if err == nil {
+	if _, refused := errors.AsType[*refusal](err); err == nil {
 		d.sent = want
+	} else if !refused { // It may yet take it.
+		d.sent = datalink.Config{}
 	}
 	return err
 }

@@ -201,7 +201,7 @@ func (r *rig) Yield()                                { r.locked(func() { r.absen
 func (r *rig) Close(bool) error                      { return nil }
 
 func (r *rig) Reset(rung nic.Rung) error {
-	if rung == nic.RungFunction {
+	if rung == nic.RungFunction || rung == nic.RungRemove {
 		r.locked(r.card.Reset)
 	}
 	return nil
@@ -217,9 +217,9 @@ func (r *rig) Reclaim() (yes bool) {
 	return yes
 }
 
-func (r *rig) File() int                         { return 0 }
-func (r *rig) Adopt(string, datalink.Card) error { return nil }
-func (r *rig) SetCarrier(on bool) error          { r.locked(func() { r.carrier = on }); return nil }
+func (r *rig) File() int                                          { return 0 }
+func (r *rig) Adopt(context.Context, string, datalink.Card) error { return nil }
+func (r *rig) SetCarrier(on bool) error                           { r.locked(func() { r.carrier = on }); return nil }
 
 func (r *rig) Take(buf []byte) (frame []byte) {
 	r.locked(func() {

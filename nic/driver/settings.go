@@ -91,10 +91,15 @@ func (d *Device) Apply(ctx context.Context, want nic.Settings) error {
 		return err
 	}
 	host, values, errs := d.divide(want)
-	d.mu.Lock()
-	settled := d.frozen.valid && d.recovering() && len(host.Missing(d.frozen.Settings)) == 0
-	d.mu.Unlock()
-	if len(host) > 0 && !settled {
+	d.locked(func() {
+		if d.frozen.valid && d.recovering() { // What it lacks now, it lacked before.
+			maps.DeleteFunc(host, func(key string, s nic.Setting) bool {
+				have, ok := d.frozen.Settings[key]
+				return !ok || have.Equal(s)
+			})
+		}
+	})
+	if len(host) > 0 {
 		errs = append(errs, d.host.Apply(ctx, host), d.readModes(ctx))
 		d.locked(func() { d.frozen.valid = false })
 	}

@@ -2,6 +2,7 @@ package driver
 
 import (
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -34,10 +35,13 @@ type slot interface {
 	Close(keep bool) error
 }
 
+const reclaimEvery = 10 * time.Second
+
 type pciSlot struct {
 	fn     vfio.Function
 	device *vfio.Device // nil once yielded
 	inode  uint64       // of the function's folder
+	retry  time.Time    // before which Reclaim does not try
 
 	// Reading config space waits for a reset that is under way, so nothing
 	// that must not block takes this.
@@ -62,10 +66,11 @@ func claim(fn vfio.Function) (*pciSlot, error) {
 }
 
 func (s *pciSlot) open() (err error) {
-	s.inode = sysfs.Inode(s.fn.Dir)
 	if s.device, err = vfio.Open(s.fn, mac.MemorySize); err != nil {
+		s.retry = time.Now().Add(reclaimEvery)
 		return err
 	}
+	s.inode = sysfs.Inode(s.fn.Dir)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.monitor, s.baseline = pcibus.NewMonitor(pcibus.Function(s.fn.Dir), true), pcibus.Baseline{}
@@ -94,6 +99,9 @@ func (s *pciSlot) SetDMA(on bool) error {
 }
 
 func (s *pciSlot) Reset(rung nic.Rung) error {
+	if rung == nic.RungRemove {
+		return s.replug()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if rung == nic.RungDriver {
@@ -105,6 +113,32 @@ func (s *pciSlot) Reset(rung nic.Rung) error {
 		}
 	}
 	return s.device.Rewire()
+}
+
+// replug makes the kernel forget the function and find it again.
+func (s *pciSlot) replug() error {
+	fn := pcibus.Function(s.fn.Dir)
+	if s.device != nil {
+		s.release()
+	} else if fn.Has("") && sysfs.Inode(s.fn.Dir) == s.inode {
+		return fmt.Errorf("%w: the device has been given to someone else", nic.ErrUnsafe)
+	}
+	if err := errors.Join(fn.Remove(), fn.Rescan()); err != nil {
+		return err
+	}
+	return s.reopen()
+}
+
+func (s *pciSlot) reopen() error {
+	fn, err := vfio.Find(s.fn.Address())
+	if err != nil {
+		return err
+	}
+	if fn.Vendor != s.fn.Vendor || fn.Device != s.fn.Device {
+		return errors.New("another model has taken the device's place")
+	}
+	s.fn = fn
+	return s.open()
 }
 
 func (s *pciSlot) Health() (bus nic.Bus) {
@@ -152,15 +186,11 @@ func (s *pciSlot) Yield() {
 
 // Reclaim leaves alone a function that was only unbound, which was someone's wish.
 func (s *pciSlot) Reclaim() bool {
-	if inode := sysfs.Inode(s.fn.Dir); s.device != nil || inode == 0 || inode == s.inode {
+	if s.device != nil || time.Now().Before(s.retry) {
 		return false
 	}
-	fn, err := vfio.Find(s.fn.Address())
-	if err != nil || fn.Vendor != s.fn.Vendor || fn.Device != s.fn.Device {
-		return false
-	}
-	s.fn = fn
-	return s.open() == nil
+	inode := sysfs.Inode(s.fn.Dir)
+	return inode != 0 && inode != s.inode && s.reopen() == nil
 }
 
 func (s *pciSlot) Close(keep bool) error {

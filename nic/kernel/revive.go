@@ -42,7 +42,9 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		}
 		failpoint.At("bound")
 		if err = d.locate(ctx); err == nil {
-			d.awaitUdev(ctx)
+			if b := d.bound.Load(); b != nil {
+				sysfs.AwaitUdev(ctx, b.index)
+			}
 			return nil
 		}
 		select {
@@ -55,22 +57,6 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		return errors.New("the device is no longer on its bus")
 	}
 	return fmt.Errorf("the driver made no interface: %w", err)
-}
-
-// awaitUdev lets udev go first. It renames a new interface and sets its
-// sysctls, and would do so over the replay.
-func (d *device) awaitUdev(ctx context.Context) {
-	const patience, poll = 2 * time.Second, 10 * time.Millisecond
-	b := d.bound.Load()
-	if b == nil || !sysfs.Exists("/run/udev/control") {
-		return
-	}
-	for range patience / poll {
-		if ctx.Err() != nil || sysfs.Exists(fmt.Sprint("/run/udev/data/n", b.index)) && !sysfs.Exists("/run/udev/queue") {
-			return
-		}
-		time.Sleep(poll)
-	}
 }
 
 func bindDriver(a anchor) error {

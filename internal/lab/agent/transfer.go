@@ -9,7 +9,7 @@ import (
 )
 
 func transfer(host string, end func(*net.TCPConn) (string, error)) error {
-	conn, err := net.DialTimeout("tcp", net.JoinHostPort(host, stream.Port), 20*time.Second)
+	conn, err := net.DialTimeout("tcp", net.JoinHostPort(host, stream.Port), 20*time.Second) //nolint:gosec // The test names the far end.
 	if err != nil {
 		return err
 	}

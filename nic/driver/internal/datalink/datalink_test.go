@@ -3,6 +3,7 @@ package datalink
 import (
 	"bytes"
 	"flag"
+	"fmt"
 	"os"
 	"reflect"
 	"testing"
@@ -84,5 +85,15 @@ func TestACardIsChecked(t *testing.T) {
 		if _, err := Unmarshal[Card](bytes.Replace([]byte(card), []byte(old), []byte(bad), 1)); err == nil {
 			t.Errorf("%s in place of %s was taken", bad, old)
 		}
+	}
+}
+
+// Drivers are written against these numbers.
+func TestTheNumbersOfVersion1(t *testing.T) {
+	got := fmt.Sprint(Attach, Configure, Statistics, Hold, Pass, Read, Write, Hello, Reply, ReadDone, WriteDone, Update, Fault,
+		Invalid, Unsupported, ReadOnly, Busy, TooLarge, NoLink, FileDevice, FileMemory, FileInterrupt, FileUnmask, FileTAP,
+		Message{Reply, Busy, 0x0102, []byte("x")}.Append(nil))
+	if want := "1 2 3 4 5 6 7 128 129 130 131 132 133 1 2 3 4 5 6 0 1 2 3 4 [129 4 0 0 2 1 0 0 120]"; got != want {
+		t.Errorf("got %s, want %s", got, want)
 	}
 }

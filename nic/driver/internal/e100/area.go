@@ -15,6 +15,7 @@ type area struct {
 	next, last int
 	started    bool
 	stopped    bool // the unit was not ready, at the last look
+	starting   bool // it was told to start, and has had neither a frame nor a tick since
 	restarts   uint64
 	futile     int // restarts since a frame last came
 	skipped    int // ticks for which a later descriptor has been complete
@@ -57,7 +58,7 @@ func (c *chip) Receive(budget int, to *mac.Receiver) (n int, err error) {
 			verdict = mac.Damaged
 		}
 		err = to.Deliver(a.pool.Buffer(a.next).Bytes[:length], verdict)
-		a.next, a.futile, a.skipped = (a.next+1)%areaSize, 0, 0
+		a.next, a.futile, a.skipped, a.starting = (a.next+1)%areaSize, 0, 0, false
 	}
 	return n, err
 }
@@ -73,7 +74,7 @@ func (c *chip) Refill() error {
 		mac.Store8(a.header(a.last).Bytes[atFlags:], 0)
 		a.last = end
 	}
-	if !a.stopped || !a.started {
+	if !a.stopped || !a.started || a.starting {
 		return nil
 	}
 	return c.restart()
@@ -89,7 +90,7 @@ func (c *chip) restart() error {
 		if a.started {
 			a.restarts++
 		}
-		a.started, a.stopped = true, false
+		a.started, a.starting = true, true
 		a.futile++
 		return c.command(receiverStart, a.header(i).Address)
 	}
@@ -97,8 +98,10 @@ func (c *chip) restart() error {
 }
 
 func (a *area) check() error {
-	const mostFutile = 4 * commandTicks
-	if a.futile > mostFutile {
+	if a.starting = false; !a.stopped {
+		a.futile = 0
+	}
+	if a.futile > commandTicks {
 		return mac.Silent("command timeout: the receive unit does not start")
 	}
 	if a.skipped++; a.complete(a.next) || !a.complete(a.next+1) {

@@ -3,8 +3,8 @@ package e1000
 import "github.com/nicwarden/nicwarden/nic/driver/internal/mac"
 
 // mostDescriptors is what the longest frame takes: one for each page that it
-// touches, and one for its context.
-const mostDescriptors = 20
+// touches, one for its context, and one for its last bytes.
+const mostDescriptors = 21
 
 // The device owns a transmitRing from clean to its tail. Those from there to
 // next await Kick.
@@ -29,6 +29,10 @@ func (c *chip) Transmit(f *mac.Frame) error {
 	// No descriptor crosses a page, so none needs two translations.
 	for at, end := f.Address, f.Address+uint64(len(f.Bytes)); at < end; {
 		n := min(end-at, mac.Page-at%mac.Page)
+		// The 82540 can report a descriptor that it segments before it has read it all.
+		if at+n == end && n > 8 && f.MSS != 0 && !c.express {
+			n -= 4
+		}
 		if at+n == end {
 			flags, t.last[first] = flags|txLast|txReport, uint16(t.next)
 		}

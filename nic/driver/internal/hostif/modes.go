@@ -19,8 +19,8 @@ import (
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
-func (t *TAP) setAddress(mac datalink.MAC) error {
-	c, err := nl.Dial(context.Background())
+func (t *TAP) setAddress(ctx context.Context, mac datalink.MAC) error {
+	c, err := nl.Dial(ctx)
 	if err != nil {
 		return err
 	}

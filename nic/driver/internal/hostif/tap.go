@@ -3,6 +3,7 @@
 package hostif
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -56,19 +57,20 @@ func (t *TAP) File() int { return t.fd }
 
 // Adopt gives the interface the card's address, unless someone has chosen
 // another, and lets the host leave work to the driver.
-func (t *TAP) Adopt(name string, card datalink.Card) error {
+func (t *TAP) Adopt(ctx context.Context, name string, card datalink.Card) error {
 	const randomAddress = 1
 	dir := sysfs.Net + "/" + name
 	if !t.fresh && sysfs.Number(dir+"/addr_assign_type") != randomAddress && t.ours {
 		return nil // An earlier daemon did it, and the operator may have changed it since.
 	}
+	sysfs.AwaitUdev(ctx, t.index) // It would give a TAP an address of its own.
 	var offloads int
 	for _, c := range card.Capabilities {
 		offloads |= map[string]int{datalink.CanChecksum: unix.TUN_F_CSUM, datalink.CanSegment: unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6}[c]
 	}
 	err := unix.IoctlSetInt(t.fd, unix.TUNSETOFFLOAD, offloads)
 	if err == nil && (t.fresh || sysfs.Number(dir+"/addr_assign_type") == randomAddress) {
-		err = t.setAddress(card.MAC)
+		err = t.setAddress(ctx, card.MAC)
 	}
 	return err
 }
@@ -84,17 +86,23 @@ func (t *TAP) SetCarrier(on bool) error {
 
 // Take returns the start of the next frame that the host has sent, or nil.
 func (t *TAP) Take(buf []byte) []byte {
-	n, err := unix.Read(t.fd, buf)
+	// A driver shares the descriptor's flags, and could have made it block.
+	n, err := unix.Preadv2(t.fd, [][]byte{buf}, -1, unix.RWF_NOWAIT)
+	if errors.Is(err, unix.EOPNOTSUPP) && unix.SetNonblock(t.fd, true) == nil {
+		n, err = unix.Read(t.fd, buf)
+	}
 	if err != nil || n < virtioHeader {
 		return nil
 	}
 	return buf[virtioHeader:n]
 }
 
-// Close removes the interface if a daemon made it. With keep set, it removes
-// only one that this process made.
+// Fresh reports whether this process made the interface.
+func (t *TAP) Fresh() bool { return t.fresh }
+
+// Close removes the interface if a daemon made it, unless keep is set.
 func (t *TAP) Close(keep bool) error {
-	if t.fresh || t.ours && !keep {
+	if t.ours && !keep {
 		_ = unix.IoctlSetInt(t.fd, unix.TUNSETPERSIST, 0) // It may have been deleted.
 	}
 	return unix.Close(t.fd)

@@ -66,8 +66,8 @@ func properties(t Traits, modes linkModes) []datalink.Property {
 		choice(keySpeed, "autoneg=off", "100", "10"), choice(keyDuplex, "autoneg=off", "full", "half"),
 		Number(keyBudget, 64, 1, 256), Switch(keyMerge),
 	}, t.Properties...)
-	if t.Pause {
-		all = append(all, Switch(keyPauseRx), Switch(keyPauseTx))
+	if t.Pause { // A chip whose driver has died would hold the switch up.
+		all = append(all, Switch(keyPauseRx), choice(keyPauseTx, "", "off", "on"))
 	}
 	for _, key := range []string{keyAdvertised, keyPartner, keyNegotiated, keyPausing, keyFilter, keyOffloads} {
 		all = append(all, datalink.Property{Name: key, Access: nic.ReadOnly.String()})

@@ -18,6 +18,9 @@ type Frame struct {
 	Payload, MSS int
 }
 
+// leastMSS keeps a Page within four segments, which is all that some chips' FIFOs hold.
+const leastMSS = Page / 4
+
 // A write is a request of the supervisor, with the frames that are yet to go.
 type write struct {
 	id    uint32
@@ -128,11 +131,12 @@ func (t *transmitter) prepare(header, frame []byte) (f Frame, ok bool) {
 	if l.v6 {
 		offload = SegmentIPv6
 	}
-	if !plain || t.setup.Offloads&offload == 0 || f.Payload > mostHeaders || len(frame) <= f.Payload+f.MSS {
+	switch {
+	case !plain || t.setup.Offloads&offload == 0 || f.Payload > mostHeaders || f.MSS < leastMSS || len(frame) <= f.Payload+f.MSS:
 		t.large.start(frame, l, f)
-	} else if l.v6 {
+	case l.v6:
 		be.PutUint16(frame[l.ip+ipv6Length:], 0)
-	} else {
+	default:
 		be.PutUint16(frame[l.ip+ipv4Length:], 0)
 		be.PutUint16(frame[l.ip+ipv4Sum:], 0)
 	}

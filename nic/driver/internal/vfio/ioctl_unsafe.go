@@ -35,21 +35,21 @@ const (
 	actionUnmask, actionTrigger = 1 << 4, 1 << 5
 )
 
-// Each argument starts with its own size.
+// Each argument starts with its own size, which ask fills in.
 type (
-	groupArg  struct{ size, flags uint32 }
-	deviceArg struct{ size, flags, _, _ uint32 }
+	groupArg  struct{ _, flags uint32 }
+	deviceArg struct{ _, flags, _, _ uint32 }
 	regionArg struct {
-		size, flags, index, _ uint32
-		length, offset        uint64
+		_, flags, index, _ uint32
+		length, offset     uint64
 	}
-	interruptArg struct{ size, _, index, count uint32 }
+	interruptArg struct{ _, _, index, count uint32 }
 	triggerArg   struct {
-		size, flags, index, _, count uint32
-		fd                           int32
+		_, flags, index, _, count uint32
+		fd                        int32
 	}
 	mapArg struct {
-		size, flags           uint32
+		_, flags              uint32
 		virtual, device, span uint64
 	}
 )
