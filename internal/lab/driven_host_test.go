@@ -68,7 +68,7 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 			g.Sh(strings.ReplaceAll("nicwarden set nw0 feature.rx-checksum=X feature.tx-tcp-segmentation=X feature.tx-tcp6-segmentation=X feature.tx-checksum-ip-generic=X", "X", state))
 			for _, far := range []string{lab.Far(0), "fd00::1"} {
 				before := d.stats()
-				transfer(t, g, far, time.Second)
+				transfer(t, g, far, time.Second, ":")
 				// The chip adds headers to what it segments.
 				if after := d.stats(); (after["obytes"]-before["obytes"] > after["tx_done_bytes"]-before["tx_done_bytes"]) != (state == "on") {
 					t.Errorf("segmentation is not %s: from %v to %v", state, before, after)
@@ -79,7 +79,7 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 	step(t, g, "jumbo frames", func(t *testing.T) {
 		g.Sh("ip link set nw0 mtu 9000")
 		reaches(t, g, "-s 8972 "+lab.Far(0))
-		both(t, func() { transfer(t, g, lab.Far(0), time.Second) })
+		both(t, func() { transfer(t, g, lab.Far(0), time.Second, ":") })
 		g.Sh("ip link set nw0 mtu 20000")
 		eventually(t, "the MTU to be put back", func() bool { return g.Sh("cat /sys/class/net/nw0/mtu") == "9000" })
 	})

@@ -52,8 +52,9 @@ func (d *daemon) signalDriver(name string) {
 	d.g.Sh(fmt.Sprintf("kill -%s %d", name, d.status("nw0").DriverPID))
 }
 
-// transfer checks a TCP stream from the guest, and then one to it.
-func transfer(t *testing.T, g *lab.Guest, far string, length time.Duration) {
+// transfer checks a TCP stream from the guest, and then one to it. The guest
+// runs meanwhile over and over during each.
+func transfer(t *testing.T, g *lab.Guest, far string, length time.Duration, meanwhile string) {
 	t.Helper()
 	var l *net.TCPListener
 	if err := g.AtFarEnd(func() error {
@@ -74,7 +75,11 @@ func transfer(t *testing.T, g *lab.Guest, far string, length time.Duration) {
 		if err != nil {
 			t.Fatal(err)
 		}
+		// Only now: a SYN is repeated each second too, and could meet every outage.
+		loop := g.Start("set +e; rm -f /tmp/enough; while [ ! -e /tmp/enough ]; do sleep 1 & " + meanwhile + "; wait; done")
 		want, err := farEnd(conn)
+		g.Sh("touch /tmp/enough")
+		g.Wait(loop)
 		if got := g.Wait(near); err != nil || got.Exit != 0 || strings.TrimSpace(got.Stdout) != want {
 			t.Fatalf("%s: the guest has %+v, and the far end %q, %v", command, got, want, err)
 		}
@@ -126,10 +131,7 @@ func testDriven(t *testing.T, g *lab.Guest) {
 
 	step(t, g, "killed every second", func(t *testing.T) {
 		counts := d.stats()
-		killer := g.Start("set +e; while [ ! -e /tmp/enough ]; do sleep 1 & " + killDriver + "; wait; done")
-		transfer(t, g, lab.Far(0), 6*time.Second)
-		g.Sh("touch /tmp/enough")
-		g.Wait(killer)
+		transfer(t, g, lab.Far(0), 6*time.Second, killDriver)
 		d.await("nw0", supervisor.OK)
 		if h := d.news(); h.count(ereports.DriverExit) < 10 || h.count(ereports.ServiceRestored) != h.count(ereports.DriverExit) {
 			t.Errorf("want each of many deaths restored, got:%v", h)
