@@ -29,6 +29,7 @@ type Sample struct {
 	ProbeBacklog uint64
 	Neighbours   int    // how many a neighbour probe would ask
 	Replies      uint64 // answers to neighbour probes
+	Unasked      uint64 // neighbour probes of which a full ring refused a part
 
 	// HostBusy says that Query is waiting for the host, not for the device.
 	HostBusy bool

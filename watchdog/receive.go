@@ -35,6 +35,12 @@ func (r *receive) forget() {
 func (r *receive) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) []suspicion {
 	replied := s.Replies != prev.Replies
 	r.flow.observe(w.now, s.RxPackets != prev.RxPackets)
+	// A saturated link has no room for a question, so none was left unanswered.
+	if s.Unasked != prev.Unasked {
+		if r.unanswered = max(0, r.unanswered-1); r.unanswered == 0 {
+			r.since = 0
+		}
+	}
 	switch {
 	case replied:
 		r.answering, r.unanswered = true, 0

@@ -21,6 +21,7 @@ type rig struct {
 	asked  bool
 
 	mute, txDead, unanswered bool // queries, transmit probes and neighbour probes get nowhere
+	full                     bool // the ring refuses neighbour probes
 	probes                   int
 	errors                   []Finding
 	survived                 bool
@@ -58,7 +59,9 @@ func (r *rig) run(length time.Duration, each func(r *rig)) ([]Finding, time.Dura
 		if v.Probe&nic.ProbeTransmit != 0 && r.txDead {
 			r.s.ProbeBacklog++
 		}
-		if v.Probe&nic.ProbeNeighbours != 0 && !r.unanswered && !r.txDead {
+		if v.Probe&nic.ProbeNeighbours != 0 && r.full {
+			r.s.Unasked++
+		} else if v.Probe&nic.ProbeNeighbours != 0 && !r.unanswered && !r.txDead {
 			r.s.Replies++
 		}
 	}
@@ -100,6 +103,12 @@ func every(n int, step func(*rig)) func(*rig) {
 			step(r)
 		}
 	}
+}
+
+// flooding keeps the ring full, and nothing comes back.
+func flooding(r *rig) {
+	r.full = true
+	r.s.TxPackets += 5000
 }
 
 func deadTx(r *rig)     { r.txDead = true }
@@ -150,6 +159,7 @@ func TestFaults(t *testing.T) {
 			"keeps timing out", nic.RungLink, 10000 * ms, 10600 * ms, false},
 		{scenario{name: "deaf in mid-flow", after: nobodyHome}, "no neighbour", nic.RungLink, 800 * ms, 900 * ms, true},
 		{scenario{name: "deaf while idle", before: idle, after: nobodyHome}, "no neighbour", nic.RungLink, 3000 * ms, 5100 * ms, true},
+		{scenario{name: "deaf, with room for some questions", after: then(nobodyHome, flooding, every(5, func(r *rig) { r.full = false }))}, "no neighbour", nic.RungLink, 800 * ms, 6000 * ms, true},
 		{scenario{name: "deaf and dropping", after: then(nobodyHome, func(r *rig) { r.s.RxDropped++ })}, "dropped frames rises", nic.RungLink, 800 * ms, 900 * ms, false},
 		{scenario{name: "missing frames, observed", passive: true, after: func(r *rig) { r.s.RxMissed++ }}, "missed frames", nic.RungLink, 1600 * ms, 1700 * ms, false},
 		{scenario{name: "no answer", before: idle, after: func(r *rig) { r.mute = true }}, "command timeout", nic.RungRebind, 5000 * ms, 7100 * ms, false},
@@ -184,6 +194,7 @@ func TestNoFault(t *testing.T) {
 		{name: "idle with no neighbours", after: func(r *rig) { r.s.Neighbours, r.unanswered = 0, true }},
 		{name: "neighbours that never answered", before: then(flowing, nobodyHome), after: idle},
 		{name: "neighbours leave, broadcasts stay", after: then(nobodyHome, every(5, receiving))},
+		{name: "flooding one way", after: flooding},
 		{name: "saturated", after: then(saturated, flowing)},
 		{name: "saturated, with counters from a timer", after: then(deadTx, saturated, every(20, flowing))},
 		{name: "saturated, with one qdisc over two queues", queues: 2, after: then(saturated, flowing, func(r *rig) { r.answer.Handed = r.answer.Handed[:1] })},

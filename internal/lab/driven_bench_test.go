@@ -80,9 +80,8 @@ func BenchmarkDriven(b *testing.B) {
 				}
 				d := drive(b, g, "")
 				measure("ours")
-				if d.stop(); strings.Contains(g.Sh("cat /tmp/log"), "service.lost") {
-					b.Error("the load was taken for a fault")
-				}
+				d.harmless(b)
+				d.stop()
 			}
 			for _, l := range iperfRuns {
 				linux, untranslated, ours := median(rates["auto"+l.name]), median(rates["identity"+l.name]), median(rates["ours"+l.name])

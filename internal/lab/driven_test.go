@@ -129,6 +129,10 @@ func testDriven(t *testing.T, g *lab.Guest) {
 	const host = "cat /sys/class/net/nw0/ifindex /sys/class/net/nw0/carrier_changes; ip -br addr show nw0; ip route; nicwarden get nw0 | grep mtu"
 	before := g.Sh(host)
 
+	step(t, g, "a flood is no fault", func(t *testing.T) {
+		g.Sh(flood("nw0"))
+		d.harmless(t)
+	})
 	step(t, g, "killed every second", func(t *testing.T) {
 		counts := d.stats()
 		transfer(t, g, lab.Far(0), 6*time.Second, killDriver)

@@ -33,10 +33,17 @@ func script(name, text string) disturbance {
 	return disturbance{name, func(_ *testing.T, d *daemon) { d.g.Sh(lab.Locate(0) + text) }}
 }
 
+// flood fills the transmit ring with frames that nobody answers.
+func flood(nic string) string {
+	return "ping -qc 50 -i 0.02 10.0.0.1; ip neigh add 10.0.0.77 lladdr 02:00:00:00:00:77 dev " + nic +
+		"; agent traffic -flows 2 -size 18 -for 4s -to 10.0.0.77:9; ip neigh del 10.0.0.77 dev " + nic
+}
+
 // loads leave the interface as it is.
 var loads = []disturbance{
 	script("saturated by TCP", "agent traffic -net tcp -flows 4 -size 65536 -for 4s"+far),
 	script("saturated by UDP", "agent traffic -flows 2 -for 3s"+far),
+	script("flooded one way", flood("eth0")),
 	script("bursts", "for i in 1 2 3; do agent traffic -gap 1ms -for 700ms"+far+"; sleep 0.9; done"),
 	script("shaper with a long backlog", `tc qdisc add dev eth0 root tbf rate 8kbit burst 2k limit 1m
 		agent traffic -gap 5ms -for 1s`+far+`; sleep 4; tc -s qdisc show dev eth0 | grep -q 'backlog [1-9]'; tc qdisc del dev eth0 root`),

@@ -19,8 +19,15 @@ type port interface {
 	Adopt(ctx context.Context, name string, card datalink.Card) error
 	Modes(ctx context.Context, name string) (datalink.Modes, error)
 	SetCarrier(on bool) error
-	Take(buf []byte) []byte
+	Discard() bool
 	Close(keep bool) error
+}
+
+// A hostSide is the same interface as package kernel sees it, for all that is no
+// matter for the driver.
+type hostSide interface {
+	nic.Device
+	Questions() ([][]byte, error)
 }
 
 // A Device is a driven NIC. It implements nic.Device, except that Close gives the
@@ -29,7 +36,7 @@ type Device struct {
 	opts  Options
 	slot  slot
 	port  port
-	host  nic.Device // the same interface, for all that is no matter for the driver
+	host  hostSide
 	spawn func() (process, error)
 
 	resumed        bool
@@ -68,7 +75,7 @@ func newDevice(o Options, s slot, p port, spawn func() (process, error)) *Device
 }
 
 // begin starts the first driver, which alone knows the card's address.
-func (d *Device) begin(ctx context.Context, openHost func() (nic.Device, error)) (err error) {
+func (d *Device) begin(ctx context.Context, openHost func() (nic.Device, error)) error {
 	if err := d.attach(ctx); err != nil {
 		return err
 	}
@@ -77,9 +84,11 @@ func (d *Device) begin(ctx context.Context, openHost func() (nic.Device, error))
 	if err := d.port.Adopt(ctx, d.opts.Name, d.card); err != nil {
 		return fmt.Errorf("setting %s up: %w", d.opts.Name, err)
 	}
-	if d.host, err = openHost(); err != nil {
+	host, err := openHost()
+	if err != nil {
 		return err
 	}
+	d.host = host.(hostSide)
 	if err := errors.Join(d.readModes(ctx), d.start(ctx)); err != nil {
 		return err
 	}

@@ -2,11 +2,7 @@ package driver
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
-	"slices"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/internal/frames"
 	"github.com/nicwarden/nicwarden/nic"
@@ -24,7 +20,7 @@ func (d *Device) Drop(ctx context.Context) error {
 
 // Pass implements nic.Device.
 func (d *Device) Pass(context.Context) error {
-	d.discard(nil)
+	d.discard()
 	d.setDropping(false, datalink.Pass)
 	return nil
 }
@@ -40,20 +36,13 @@ func (d *Device) setDropping(on bool, tell datalink.Kind) {
 	signal(d.nudges)
 }
 
-// discard empties the TAP while no driver does, but for the frames that spare takes.
-func (d *Device) discard(spare func(frame []byte) bool) {
+// discard empties the TAP while no driver does.
+func (d *Device) discard() {
 	const most = 2048 // at a time, whatever floods in
-	var buf [128]byte
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for i := 0; i < most && d.recovering(); i++ {
-		frame := d.port.Take(buf[:])
-		if frame == nil {
-			return
-		}
-		if spare == nil || !spare(frame) {
-			d.discarded++
-		}
+	for i := 0; i < most && d.recovering() && d.port.Discard(); i++ {
+		d.discarded++
 	}
 }
 
@@ -62,23 +51,24 @@ func (d *Device) Probe(ctx context.Context, p nic.Probe) (err error) {
 	if p&nic.ProbeTransmit != 0 {
 		d.probeTransmit()
 	}
-	if p &^= nic.ProbeTransmit; p == 0 {
-		return nil
+	if p&nic.ProbeNeighbours != 0 {
+		err = d.askNeighbours()
 	}
-	// The host's side asks the neighbours through the TAP. In drop-mode its
-	// questions have to be fished out again.
-	d.discard(nil)
-	err = d.host.Probe(ctx, p)
-	var questions []byte
-	d.discard(func(frame []byte) bool {
-		ok := isQuestion(frame)
-		if ok {
-			questions = frames.Append(questions, frame, 0)
-		}
-		return ok
-	})
-	if questions = questions[:frames.Fit(questions, datalink.MaxBatch)]; len(questions) > 0 {
-		d.write(questions, func(error) {}) // Only the answers matter.
+	if p&nic.ProbeAnnounce != 0 {
+		err = errors.Join(err, d.host.Probe(ctx, nic.ProbeAnnounce))
+	}
+	return err
+}
+
+// askNeighbours goes past the TAP, which may be full, or being discarded.
+func (d *Device) askNeighbours() error {
+	questions, err := d.host.Questions()
+	var batch []byte
+	for _, q := range questions {
+		batch = frames.Append(batch, q, 0)
+	}
+	if batch != nil {
+		d.write(batch, func(error) {}) // Only the answers matter.
 	}
 	return err
 }
@@ -100,20 +90,4 @@ func (d *Device) probeTransmit() {
 			}
 		})
 	})
-}
-
-// isQuestion reports whether a frame is a whole ARP request or neighbour solicitation.
-func isQuestion(frame []byte) bool {
-	const solicitation, ipv6Header, solicitationLen = 135, 40, 32
-	for at := frames.EthernetHeader; at <= len(frame); at += frames.Tag {
-		switch kind, packet := binary.BigEndian.Uint16(frame[at-2:]), frame[at:]; {
-		case kind == unix.ETH_P_ARP:
-			return len(frame) <= frames.Shortest+at-frames.EthernetHeader
-		case kind == unix.ETH_P_IPV6:
-			return len(packet) == ipv6Header+solicitationLen && packet[6] == unix.IPPROTO_ICMPV6 && packet[ipv6Header] == solicitation
-		case !slices.Contains([]uint16{unix.ETH_P_8021Q, unix.ETH_P_8021AD}, kind):
-			return false
-		}
-	}
-	return false
 }

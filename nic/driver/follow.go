@@ -50,7 +50,7 @@ func (d *Device) follow(ctx context.Context) {
 		case <-beat.C:
 			beat.Reset(when.UntilBeat(followEvery))
 		}
-		d.discard(nil)
+		d.discard()
 		away := errors.Is(d.readModes(ctx), nic.ErrAbsent)
 		_ = d.inTurn(ctx, func() error { return d.tend(ctx, away) })
 	}

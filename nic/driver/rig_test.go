@@ -58,7 +58,13 @@ func newRig(t *testing.T, card *chipsim.Card) (*rig, error) {
 	}
 	card.Interrupt = func() { r.driver.raise(mac.Interrupt) }
 	r.dev = newDevice(Options{Address: card.Device.Address, Name: "nw0", Deadline: time.Second}, r, r, r.spawn)
-	return r, r.dev.begin(t.Context(), func() (nic.Device, error) { return r.host, nil })
+	return r, r.dev.begin(t.Context(), func() (nic.Device, error) { return simulatedHost{r.host}, nil })
+}
+
+type simulatedHost struct{ *sim.NIC }
+
+func (h simulatedHost) Questions() ([][]byte, error) {
+	return nil, h.Probe(context.Background(), nic.ProbeNeighbours)
 }
 
 // supervised runs f once the real supervisor has settled on the rig.
@@ -221,13 +227,13 @@ func (r *rig) File() int                                          { return 0 }
 func (r *rig) Adopt(context.Context, string, datalink.Card) error { return nil }
 func (r *rig) SetCarrier(on bool) error                           { r.locked(func() { r.carrier = on }); return nil }
 
-func (r *rig) Take(buf []byte) (frame []byte) {
+func (r *rig) Discard() (found bool) {
 	r.locked(func() {
-		if len(r.outgoing) > 0 {
-			frame, r.outgoing = buf[:copy(buf, r.outgoing[0][10:])], r.outgoing[1:]
+		if found = len(r.outgoing) > 0; found {
+			r.outgoing = r.outgoing[1:]
 		}
 	})
-	return frame
+	return found
 }
 
 func (r *rig) Modes(ctx context.Context, _ string) (datalink.Modes, error) {

@@ -82,7 +82,7 @@ func (d *Device) Sample(ctx context.Context) (nic.Sample, error) {
 	defer cancel()
 	_ = d.count(ctx) // A driver that stays silent misses its deadline.
 	bus := d.slot.Health()
-	d.discard(nil)
+	d.discard()
 
 	d.mu.Lock()
 	defer d.mu.Unlock()

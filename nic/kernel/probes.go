@@ -38,6 +38,15 @@ func (d *device) Probe(ctx context.Context, p nic.Probe) error {
 	return errors.Join(errs...)
 }
 
+// Questions is a neighbour probe whose frames the caller sends, as package driver does.
+func (d *device) Questions() ([][]byte, error) {
+	if id, a := d.where(); standby(id.Name, a.Bond) {
+		d.querier.standby.Store(true)
+		return nil, nil
+	}
+	return d.prober.Questions()
+}
+
 func (d *device) solicitRouters(ctx context.Context) error {
 	b, c, err := d.dial(ctx)
 	if err != nil {

@@ -84,17 +84,15 @@ func (t *TAP) SetCarrier(on bool) error {
 	return unix.IoctlSetPointerInt(t.fd, unix.TUNSETCARRIER, carrier)
 }
 
-// Take returns the start of the next frame that the host has sent, or nil.
-func (t *TAP) Take(buf []byte) []byte {
+// Discard drops the next frame that the host has sent, if there is one.
+func (t *TAP) Discard() bool {
+	buf := make([]byte, virtioHeader) // The rest of the frame goes too.
 	// A driver shares the descriptor's flags, and could have made it block.
 	n, err := unix.Preadv2(t.fd, [][]byte{buf}, -1, unix.RWF_NOWAIT)
 	if errors.Is(err, unix.EOPNOTSUPP) && unix.SetNonblock(t.fd, true) == nil {
 		n, err = unix.Read(t.fd, buf)
 	}
-	if err != nil || n < virtioHeader {
-		return nil
-	}
-	return buf[virtioHeader:n]
+	return err == nil && n > 0
 }
 
 // Fresh reports whether this process made the interface.

@@ -39,14 +39,21 @@ func TestNeighboursAnswer(t *testing.T) {
 			must(t, p.Survey(conn, link))
 			for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {
 				must(t, p.Ask(link.Index()))
-				if n, replies := p.Heard(); n == 1 && replies > 0 {
+				if n, replies, _ := p.Heard(); n == 1 && replies > 0 {
 					break
 				} else if time.Now().After(deadline) {
 					t.Fatalf("%d neighbours gave %d replies", n, replies)
 				}
 			}
+			// Without a carrier the kernel refuses a frame as it does with a full ring.
+			testns.Sh(t, "ip -n far link set far down")
+			_, _, before := p.Heard()
+			must(t, p.Ask(link.Index()))
+			if _, _, unasked := p.Heard(); unasked != before+1 {
+				t.Errorf("a refused question took the count from %d to %d", before, unasked)
+			}
 			p.AddressGone(link.Master())
-			if n, _ := p.Heard(); n != 0 {
+			if n, _, _ := p.Heard(); n != 0 {
 				t.Errorf("%d neighbours would still be asked from an address that is gone", n)
 			}
 		})

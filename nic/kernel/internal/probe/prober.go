@@ -39,6 +39,7 @@ type Prober struct {
 	awaiting   int          // answers to that
 	filtered   []netip.Addr // those that the sockets let through
 	replies    uint64
+	unasked    uint64
 	surveyed   time.Time
 }
 
@@ -133,29 +134,40 @@ func (p *Prober) Restart() {
 
 // Ask questions the neighbours.
 func (p *Prober) Ask(index uint32) error {
+	questions, err := p.Questions()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, q := range questions {
+		if err := p.ask.send(index, q); full(err) {
+			p.unasked++
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// Questions returns the frames that Ask would send, and listens for the answers.
+func (p *Prober) Questions() (questions [][]byte, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var addrs []netip.Addr
 	for _, n := range p.neighbours {
 		if err := p.listen(n.addr.Is4()); err != nil {
-			return err
+			return nil, err
 		}
-		addrs = append(addrs, n.addr)
+		addrs, questions = append(addrs, n.addr), append(questions, n.question())
 	}
 	if !slices.Equal(addrs, p.filtered) {
 		if err := errors.Join(p.arp.filter(arpAnswers(addrs)), p.nd.filter(ndAnswers(addrs))); err != nil {
-			return err
+			return nil, err
 		}
 		p.filtered = addrs
 	}
 	p.collect()
 	p.asked, p.awaiting = time.Now(), len(p.neighbours)
-	for _, n := range p.neighbours {
-		if err := p.ask.send(index, n.question()); err != nil && !full(err) {
-			return err
-		}
-	}
-	return nil
+	return questions, nil
 }
 
 // listen takes answers from any interface. A tap on the NIC itself would see
@@ -194,14 +206,14 @@ func (p *Prober) collect() {
 	}
 }
 
-// Heard returns how many neighbours Ask would question, and their answers so far.
-func (p *Prober) Heard() (neighbours int, replies uint64) {
+// Heard returns nic.Sample's Neighbours, Replies and Unasked.
+func (p *Prober) Heard() (neighbours int, replies, unasked uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.awaiting > 0 && time.Since(p.asked) < listenFor {
 		p.collect()
 	}
-	return len(p.neighbours), p.replies
+	return len(p.neighbours), p.replies, p.unasked
 }
 
 // Close closes the sockets.
