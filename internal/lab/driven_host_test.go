@@ -63,6 +63,12 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 			t.Error(got)
 		}
 	})
+	step(t, g, "it runs ahead of other work", func(t *testing.T) {
+		const want = "-10 20000"
+		if got := g.Sh(fmt.Sprintf(`cd /proc/%d; echo $(cut -d' ' -f19 task/*/stat | sort -u) $(cat timerslack_ns)`, d.status("nw0").DriverPID)); got != want {
+			t.Errorf("its threads' niceness and timer slack are %q, want %q", got, want)
+		}
+	})
 	step(t, g, "offloads", func(t *testing.T) {
 		for _, state := range []string{"off", "on"} {
 			g.Sh(strings.ReplaceAll("nicwarden set nw0 feature.rx-checksum=X feature.tx-tcp-segmentation=X feature.tx-tcp6-segmentation=X feature.tx-checksum-ip-generic=X", "X", state))

@@ -34,6 +34,7 @@ const (
 	socketBuffer = 2 << 20
 	keptOutput   = 2048
 	niceness     = -10
+	timerSlack   = 20 * time.Microsecond // the daemon's own is far longer than a chip's delays
 )
 
 type osProcess struct {
@@ -69,7 +70,8 @@ func spawn(o Options, user int) (process, error) {
 		return nil, err
 	}
 	p := &osProcess{conn: conn.(*net.UnixConn), exited: make(chan struct{})}
-	p.cmd = &exec.Cmd{Path: cmp.Or(o.Program, "/proc/self/exe"), Args: []string{childName, o.Address}, Env: []string{"GOMAXPROCS=1"}, Dir: "/",
+	p.cmd = &exec.Cmd{Path: cmp.Or(o.Program, "/proc/self/exe"), Args: []string{childName, o.Address}, Dir: "/",
+		Env:    []string{"GOMAXPROCS=1", "GODEBUG=asyncpreemptoff=1"},
 		Stdout: &p.output, Stderr: &p.output, ExtraFiles: []*os.File{far}, WaitDelay: 100 * time.Millisecond,
 		SysProcAttr: &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(user), Gid: uint32(user)}, Setsid: true, Pdeathsig: syscall.SIGKILL}}
 	started := make(chan error)
@@ -80,15 +82,16 @@ func spawn(o Options, user int) (process, error) {
 		}
 		return nil, fmt.Errorf("starting the driver: %w", err)
 	}
-	// It stands in for an interrupt handler. That needs CAP_SYS_NICE, and can be done without.
-	_ = unix.Setpriority(unix.PRIO_PROCESS, p.PID(), niceness)
 	return p, nil
 }
 
 func (p *osProcess) run(started chan<- error) {
-	// The kernel sends Pdeathsig when the thread ends, not the process.
+	// The kernel sends Pdeathsig when the thread ends, not the process. This one
+	// is changed for the driver to inherit from, and so ends with it.
 	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
+	// A driver stands in for an interrupt handler. That needs CAP_SYS_NICE, and can be done without.
+	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), niceness)
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0)
 	err := p.cmd.Start()
 	if started <- err; err == nil {
 		_ = p.cmd.Wait() // Epitaph tells.

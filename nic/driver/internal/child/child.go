@@ -8,7 +8,6 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +21,10 @@ const socket = 3
 
 // Main is all of a driver process.
 func Main(drivers []mac.Driver) {
-	if err := run(drivers); err != nil {
+	// The caller is locked to its thread, which makes each preemption cost two switches.
+	ended := make(chan error)
+	go func() { ended <- run(drivers) }()
+	if err := <-ended; err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -30,11 +32,8 @@ func Main(drivers []mac.Driver) {
 }
 
 func run(drivers []mac.Driver) error {
-	runtime.LockOSThread()
-	runtime.GOMAXPROCS(1)
 	_ = os.WriteFile("/proc/self/comm", []byte("nicwarden-drive"), 0) // Else it shows as "exe".
-	const slack = 20_000                                              // ns; the daemon's own is far longer than a chip's delays
-	if err := errors.Join(unix.Prctl(unix.PR_SET_TIMERSLACK, slack, 0, 0, 0), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)); err != nil {
+	if err := unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0); err != nil {
 		return err
 	}
 	stop := make(chan os.Signal, 1)

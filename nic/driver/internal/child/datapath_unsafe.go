@@ -14,7 +14,8 @@ import (
 // thread and back around each of them. None blocks for long.
 
 // briefWait is how long the next event is awaited that way, in milliseconds.
-const briefWait = 5
+// Go's monitor thread wakes every 10 ms meanwhile, so an idle driver stops doing it.
+const briefWait = 50
 
 func (s *system) Wait(limit time.Duration) (events mac.Events, err error) {
 	ms := uintptr((limit + time.Millisecond - 1) / time.Millisecond)
@@ -33,7 +34,7 @@ func (s *system) Wait(limit time.Duration) (events mac.Events, err error) {
 	for _, e := range s.events[:n] {
 		events |= mac.Events(e.Fd)
 	}
-	s.lively = events&^mac.Request != 0 || s.lively && ms == 0
+	s.lively = events&^mac.Request != 0 || s.lively && (events != 0 || ms < briefWait)
 	return events, nil
 }
 
