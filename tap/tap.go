@@ -9,7 +9,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"iter"
 	"sync"
@@ -24,12 +23,14 @@ const DefaultSocket = "/run/nicwarden/control.sock"
 
 var (
 	// ErrBusy is returned by Send until Completion has returned the last frame's.
-	ErrBusy = errors.New("the last frame has not completed")
+	ErrBusy = raw.ErrBusy
 	// ErrTooLarge is returned by Send for a frame of more than the MTU, the
 	// Ethernet header and one VLAN tag.
-	ErrTooLarge = errors.New("the frame is longer than the MTU allows")
+	ErrTooLarge = frames.ErrTooLarge
 	// ErrDropped is a Completion's error for a frame that a recovery may have lost.
-	ErrDropped = errors.New("the frame was dropped, because the NIC is being recovered")
+	ErrDropped = frames.ErrDropped
+	// ErrNoLink is a Completion's error while the link or the interface is down.
+	ErrNoLink = frames.ErrNoLink
 	// ErrDetached is returned after Close, and once the daemon has stopped driving the NIC.
 	ErrDetached = errors.New("no longer attached to the NIC")
 )
@@ -169,7 +170,7 @@ func (c *Client) Send(id uint32, frame []byte) error {
 	}
 	m, err := c.ask(context.Background(), raw.Message{Kind: raw.Send, ID: id, Body: frame})
 	if err == nil {
-		err = outcome(m)
+		err = m.Err()
 	}
 	if err != nil {
 		<-c.sending
@@ -187,14 +188,7 @@ func (c *Client) Completion(ctx context.Context) (Completion, error) {
 	case <-c.sending:
 	default:
 	}
-	return Completion{ID: m.ID, Err: outcome(m)}, nil
-}
-
-func outcome(m raw.Message) error {
-	if err, known := map[raw.Outcome]error{raw.OK: nil, raw.Busy: ErrBusy, raw.TooLarge: ErrTooLarge, raw.Dropped: ErrDropped}[m.Outcome]; known {
-		return err
-	}
-	return fmt.Errorf("%s", m.Body)
+	return Completion{ID: m.ID, Err: m.Err()}, nil
 }
 
 // Counters returns this client's counters.

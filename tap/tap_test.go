@@ -38,12 +38,6 @@ func (c *card) Send(frame []byte, done func(error)) error {
 	return nil
 }
 
-func newHub(c *card) *raw.Hub {
-	return raw.NewHub(c, func(err error) raw.Outcome {
-		return map[error]raw.Outcome{ErrTooLarge: raw.TooLarge, ErrDropped: raw.Dropped}[err]
-	})
-}
-
 func join(t *testing.T, hub *raw.Hub) net.Conn {
 	near, far := net.Pipe()
 	c, err := hub.Join(t.Context())
@@ -61,7 +55,7 @@ func TestASlowReaderLosesOnlyItsOwnFrames(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const total = 6000
 		nic := new(card)
-		hub := newHub(nic)
+		hub := raw.NewHub(nic)
 		quick, slow := newClient(join(t, hub)), newClient(join(t, hub))
 		// A Receive that gives up must not cost the batch that it asked for.
 		brief, cancel := context.WithTimeout(t.Context(), time.Second)
@@ -96,8 +90,8 @@ func TestASlowReaderLosesOnlyItsOwnFrames(t *testing.T) {
 func TestOneFrameAtATime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		nic := new(card)
-		c := newClient(join(t, newHub(nic)))
-		for id, fate := range []error{nil, ErrDropped, nil} {
+		c := newClient(join(t, raw.NewHub(nic)))
+		for id, fate := range []error{nil, ErrDropped, ErrNoLink, nil} {
 			large, first, second := c.Send(9, make([]byte, 1519)), c.Send(uint32(id), frame(0)), c.Send(9, frame(0))
 			if !errors.Is(large, ErrTooLarge) || first != nil || !errors.Is(second, ErrBusy) {
 				t.Fatal(large, first, second)
@@ -118,7 +112,7 @@ func TestOneFrameAtATime(t *testing.T) {
 }
 
 func TestAttach(t *testing.T) {
-	socket, hub := filepath.Join(t.TempDir(), "s"), newHub(new(card))
+	socket, hub := filepath.Join(t.TempDir(), "s"), raw.NewHub(new(card))
 	l, err := net.Listen("unix", socket)
 	if err != nil {
 		t.Fatal(err)
@@ -158,7 +152,7 @@ func FuzzWhatAClientSays(f *testing.F) {
 	f.Add(all.Bytes())
 	f.Fuzz(func(t *testing.T, said []byte) {
 		synctest.Test(t, func(t *testing.T) {
-			hub := newHub(new(card))
+			hub := raw.NewHub(new(card))
 			other := newClient(join(t, hub))
 			_, _ = join(t, hub).Write(said)
 			if got, err := other.Counters(t.Context()); err != nil || got != (Counters{}) {

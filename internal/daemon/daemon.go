@@ -52,7 +52,7 @@ type daemon struct {
 	refusal    atomic.Pointer[string] // of the last reload, if it failed
 }
 
-// ErrRestart, as the cause of the end of Run's context, leaves driven NICs and
+// ErrRestart is a cause for the end of Run's context. It leaves driven NICs and
 // their interfaces for the next daemon.
 var ErrRestart = errors.New("restarting")
 

@@ -17,10 +17,10 @@ import (
 
 // A driven is a NIC under nicwarden's own driver.
 type driven struct {
-	*driver.Device
-	address, name string
-	policy        supervisor.Policy
-	hub           *raw.Hub
+	driver.Device
+	options driver.Options
+	policy  supervisor.Policy
+	hub     *raw.Hub
 }
 
 // deadlineDivisor makes a driver's deadline out of the command timeout. It
@@ -40,10 +40,13 @@ func (f *finder) drivenNICs() []*driven {
 func (f *finder) drive(ctx context.Context, c config.Config) (err error) {
 	var kept []*driven
 	for _, d := range f.drivenNICs() {
-		if !slices.ContainsFunc(c.Drives, func(o config.Drive) bool { return o.Address == d.address && o.Name == d.name }) {
+		if !slices.ContainsFunc(c.Drives, func(o config.Drive) bool { return o.Address == d.options.Address && o.Name == d.options.Name }) {
 			f.supervisor.Remove(d.Device)
 			f.letGo(d, false)
 			continue
+		}
+		if driverOptions(c, d.options.Address, d.options.Name) != d.options {
+			f.log.Warn("its driver keeps its program and deadlines until the daemon restarts", "nic", d.options.Name)
 		}
 		if policy, _ := c.PolicyForDriven(d.Info().Identity); !reflect.DeepEqual(policy, d.policy) {
 			f.supervisor.Remove(d.Device)
@@ -54,7 +57,7 @@ func (f *finder) drive(ctx context.Context, c config.Config) (err error) {
 	}
 	var refused []string
 	for _, want := range c.Drives {
-		if slices.ContainsFunc(kept, func(d *driven) bool { return d.address == want.Address }) {
+		if slices.ContainsFunc(kept, func(d *driven) bool { return d.options.Address == want.Address }) {
 			continue
 		}
 		switch d, openErr := f.openDriven(ctx, c, want); {
@@ -72,9 +75,13 @@ func (f *finder) drive(ctx context.Context, c config.Config) (err error) {
 	return err
 }
 
+func driverOptions(c config.Config, address, name string) driver.Options {
+	policy, _ := c.PolicyForDriven(nic.Identity{Address: address, Name: name})
+	return driver.Options{Address: address, Name: name, Program: c.DriverProgram, Deadline: policy.Watchdog.Command / deadlineDivisor}
+}
+
 func (f *finder) openDriven(ctx context.Context, c config.Config, want config.Drive) (*driven, error) {
-	policy, _ := c.PolicyForDriven(nic.Identity{Address: want.Address, Name: want.Name})
-	o := driver.Options{Address: want.Address, Name: want.Name, Program: c.DriverProgram, Deadline: policy.Watchdog.Command / deadlineDivisor}
+	o := driverOptions(c, want.Address, want.Name)
 	if err := driver.Check(o); err != nil {
 		return nil, err
 	}
@@ -90,7 +97,7 @@ func (f *finder) openDriven(ctx context.Context, c config.Config, want config.Dr
 	}
 	info := dev.Info()
 	f.takeOver(info.Identity)
-	d := &driven{Device: dev, address: want.Address, name: want.Name, hub: raw.NewHub(dev, outcomeOf)}
+	d := &driven{Device: dev, options: o, hub: raw.NewHub(dev.(raw.NIC))}
 	d.policy, _ = c.PolicyForDriven(info.Identity)
 	f.supervisor.Add(dev, d.policy)
 	f.log.Info("driving", "nic", info.Name, "address", info.Address, "driver", info.Driver)
@@ -119,7 +126,7 @@ func (f *finder) letGo(d *driven, keep bool) {
 		end = d.Leave
 	}
 	if err := end(); err != nil {
-		f.log.Warn("letting go of the device", "nic", d.name, "error", err)
+		f.log.Warn("letting go of the device", "nic", d.options.Name, "error", err)
 	}
 }
 
@@ -137,7 +144,7 @@ func (f *finder) driveAgain(ctx context.Context, c config.Config) {
 
 func (d *daemon) drivenAt(address string) *driven {
 	for _, n := range d.finder.drivenNICs() {
-		if n.address == address {
+		if n.options.Address == address {
 			return n
 		}
 	}
@@ -149,14 +156,4 @@ func (d *daemon) hub(address string) *raw.Hub {
 		return n.hub
 	}
 	return nil
-}
-
-func outcomeOf(err error) raw.Outcome {
-	switch {
-	case errors.Is(err, driver.ErrTooLarge):
-		return raw.TooLarge
-	case errors.Is(err, driver.ErrDropped):
-		return raw.Dropped
-	}
-	return raw.Failed
 }

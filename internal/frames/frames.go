@@ -16,6 +16,13 @@ const (
 	Shortest       = 60
 )
 
+// Why a raw frame was not sent. Package tap says when each occurs.
+var (
+	ErrTooLarge = errors.New("the frame is longer than the MTU allows")
+	ErrDropped  = errors.New("the frame was dropped, because the NIC is being recovered")
+	ErrNoLink   = errors.New("there is no link")
+)
+
 // Longest returns the length of the longest frame at an MTU, which has one tag.
 func Longest(mtu int) int { return mtu + EthernetHeader + Tag }
 

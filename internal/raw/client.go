@@ -80,13 +80,6 @@ func (c *Client) obey(m Message) {
 	}
 }
 
-func (c *Client) outcome(kind Kind, id uint32, err error) Message {
-	if err == nil {
-		return Message{Kind: kind, ID: id}
-	}
-	return Message{Kind: kind, ID: id, Outcome: c.hub.classify(err), Body: []byte(err.Error())}
-}
-
 func (c *Client) send(m Message) {
 	var busy bool
 	c.change(func() {
@@ -99,13 +92,13 @@ func (c *Client) send(m Message) {
 	}
 	err := c.hub.nic.Send(m.Body, func(err error) {
 		c.change(func() {
-			if c.sending, c.replies = false, append(c.replies, c.outcome(Done, m.ID, err)); err == nil {
+			if c.sending, c.replies = false, append(c.replies, answer(Done, m.ID, err)); err == nil {
 				c.counters.TxFrames++
 				c.counters.TxBytes += uint64(len(m.Body))
 			}
 		})
 	})
-	c.change(func() { c.sending, c.replies = c.sending && err == nil, append(c.replies, c.outcome(Send, m.ID, err)) })
+	c.change(func() { c.sending, c.replies = c.sending && err == nil, append(c.replies, answer(Send, m.ID, err)) })
 }
 
 // next waits for something to say.

@@ -24,17 +24,16 @@ type NIC interface {
 
 // A Hub serves the clients of one NIC. It is safe for concurrent use.
 type Hub struct {
-	nic      NIC
-	classify func(error) Outcome
-	joining  sync.Mutex // keeps the NIC's mirror in step with clients
+	nic     NIC
+	joining sync.Mutex // keeps the NIC's mirror in step with clients
 
 	mu      sync.Mutex
 	clients []*Client // guarded by mu
 	closed  bool      // guarded by mu
 }
 
-// NewHub returns a Hub. classify tells the NIC's errors apart.
-func NewHub(nic NIC, classify func(error) Outcome) *Hub { return &Hub{nic: nic, classify: classify} }
+// NewHub returns a Hub.
+func NewHub(nic NIC) *Hub { return &Hub{nic: nic} }
 
 // Join adds a client, which gets every frame from now on. The caller must call Serve.
 func (h *Hub) Join(ctx context.Context) (*Client, error) {

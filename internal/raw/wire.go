@@ -7,8 +7,11 @@ package raw
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
+
+	"github.com/nicwarden/nicwarden/internal/frames"
 )
 
 // A Kind is a message's type. The daemon answers a request with the same kind.
@@ -31,8 +34,31 @@ const (
 	Busy
 	TooLarge
 	Dropped
+	NoLink
 	Failed // the body says why
 )
+
+// ErrBusy is the error of the outcome Busy.
+var ErrBusy = errors.New("the last frame has not completed")
+
+var errorOf = map[Outcome]error{OK: nil, Busy: ErrBusy, TooLarge: frames.ErrTooLarge, Dropped: frames.ErrDropped, NoLink: frames.ErrNoLink}
+
+func answer(kind Kind, id uint32, err error) Message {
+	for outcome, known := range errorOf {
+		if errors.Is(err, known) {
+			return Message{Kind: kind, ID: id, Outcome: outcome}
+		}
+	}
+	return Message{Kind: kind, ID: id, Outcome: Failed, Body: []byte(err.Error())}
+}
+
+// Err returns the outcome as an error.
+func (m Message) Err() error {
+	if err, known := errorOf[m.Outcome]; known {
+		return err
+	}
+	return errors.New(string(m.Body))
+}
 
 // MaxBody bounds a message's body.
 const MaxBody = 256 << 10

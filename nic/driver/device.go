@@ -11,6 +11,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 
 // A port is the interface that the host sees. *hostif.TAP is one.
@@ -30,9 +31,8 @@ type hostSide interface {
 	Questions() ([][]byte, error)
 }
 
-// A Device is a driven NIC. It implements nic.Device, except that Close gives the
-// hardware back to its kernel driver and removes the interface.
-type Device struct {
+// A device implements Device, and raw.NIC for package tap.
+type device struct {
 	opts  Options
 	slot  slot
 	port  port
@@ -67,15 +67,13 @@ type Device struct {
 	plugs     uint64 // guarded by mu
 }
 
-var _ nic.Device = (*Device)(nil)
-
-func newDevice(o Options, s slot, p port, spawn func() (process, error)) *Device {
-	return &Device{opts: o, slot: s, port: p, spawn: spawn, stop: func() {}, totals: totals{},
+func newDevice(o Options, s slot, p port, spawn func() (process, error)) *device {
+	return &device{opts: o, slot: s, port: p, spawn: spawn, stop: func() {}, totals: totals{},
 		alerts: make(chan struct{}, 1), nudges: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
 }
 
 // begin starts the first driver, which alone knows the card's address.
-func (d *Device) begin(ctx context.Context, openHost func() (nic.Device, error)) error {
+func (d *device) begin(ctx context.Context, openHost func() (nic.Device, error)) error {
 	if err := d.attach(ctx); err != nil {
 		return err
 	}
@@ -110,7 +108,7 @@ func signal(c chan<- struct{}) {
 }
 
 // inTurn runs f unless ctx has ended first.
-func (d *Device) inTurn(ctx context.Context, f func() error) error {
+func (d *device) inTurn(ctx context.Context, f func() error) error {
 	select {
 	case d.turn <- struct{}{}:
 		defer func() { <-d.turn }()
@@ -122,19 +120,19 @@ func (d *Device) inTurn(ctx context.Context, f func() error) error {
 	return f()
 }
 
-func (d *Device) locked(f func()) {
+func (d *device) locked(f func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	f()
 }
 
-func (d *Device) current() (in *instance) {
+func (d *device) current() (in *instance) {
 	d.locked(func() { in = d.running })
 	return in
 }
 
 // Info implements nic.Device.
-func (d *Device) Info() nic.Info {
+func (d *device) Info() nic.Info {
 	host := d.host.Info()
 	checks, resets := d.slot.Traits()
 	info := nic.Info{Team: host.Team, TeamWorks: host.TeamWorks, Alerts: d.alerts,
@@ -155,25 +153,24 @@ func (d *Device) Info() nic.Info {
 }
 
 // Evidence implements nic.Device.
-func (d *Device) Evidence(context.Context) (map[string]string, error) {
+func (d *device) Evidence(context.Context) (map[string]string, error) {
 	in := d.current()
-	e := map[string]string{"pci": d.slot.Registers(), "process": fmt.Sprint(in.proc.PID()),
+	e := map[string]string{"kernel": sysfs.Text("/proc/sys/kernel/osrelease"), "pci": d.slot.Registers(), "process": fmt.Sprint(in.proc.PID()),
 		"process_age": time.Since(in.began).Round(time.Millisecond).String()}
 	maps.DeleteFunc(e, func(_, value string) bool { return value == "" })
 	return e, nil
 }
 
 // Close implements nic.Device.
-func (d *Device) Close() error { return d.close(false) }
+func (d *device) Close() error { return d.close(false) }
 
-// Leave is Close for a process that another will follow. The hardware stays with
-// VFIO, and the interface keeps its configuration, without a carrier.
-func (d *Device) Leave() error { return d.close(true) }
+// Leave implements Device.
+func (d *device) Leave() error { return d.close(true) }
 
-// Resumed reports whether Open found the device as Leave or a crash leaves it.
-func (d *Device) Resumed() bool { return d.resumed }
+// Resumed implements Device.
+func (d *device) Resumed() bool { return d.resumed }
 
-func (d *Device) close(keep bool) error {
+func (d *device) close(keep bool) error {
 	d.stop()
 	ctx, cancel := context.WithTimeout(context.Background(), 4*slowFactor*d.opts.Deadline)
 	defer cancel()

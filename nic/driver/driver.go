@@ -10,6 +10,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,14 +54,32 @@ type Options struct {
 	// Program is a driver to run in place of the built-in ones, if it is not empty.
 	Program string
 	// Deadline is how long the driver may take over a request. Starting takes
-	// up to five times that.
+	// up to five times that. Zero means a second.
 	Deadline time.Duration
+}
+
+// A Device is a driven NIC. Its Close gives the hardware back to its kernel
+// driver, and removes the interface. Only this package implements it, so it may grow.
+type Device interface {
+	nic.Device
+	// Leave is Close for a process that another will follow. The hardware stays with
+	// VFIO, and the interface keeps its configuration, without a carrier.
+	Leave() error
+	// Resumed reports whether Open found the device as Leave or a crash leaves it.
+	Resumed() bool
+	// Statistics returns, by name, counters that have only grown since Open, and the
+	// gauges ifspeed and link_duplex. If the driver does not answer at once, they
+	// are the last that it gave.
+	Statistics(ctx context.Context) map[string]uint64
+
+	current() *instance
 }
 
 // Open takes a device from its kernel driver, and starts a driver process for
 // it. It refuses, before it changes anything, one that the IOMMU does not
 // isolate, one that it has no driver for, and one that the host is using.
-func Open(ctx context.Context, host *kernel.Host, o Options) (*Device, error) {
+func Open(ctx context.Context, host *kernel.Host, o Options) (Device, error) {
+	o.Deadline = cmp.Or(o.Deadline, time.Second)
 	d, err := open(ctx, host, o)
 	return d, cannot(o, err)
 }
@@ -78,7 +97,7 @@ func cannot(o Options, err error) error {
 	return fmt.Errorf("cannot drive %s: %w", o.Address, err)
 }
 
-func open(ctx context.Context, host *kernel.Host, o Options) (*Device, error) {
+func open(ctx context.Context, host *kernel.Host, o Options) (Device, error) {
 	fn, err := examine(o)
 	if err == nil {
 		err = vfio.LoadModules(ctx, "tun")

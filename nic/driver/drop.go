@@ -11,7 +11,7 @@ import (
 
 // Drop implements nic.Device. The driver leaves the TAP alone, and this process
 // reads it instead.
-func (d *Device) Drop(ctx context.Context) error {
+func (d *device) Drop(ctx context.Context) error {
 	if ctx.Err() == nil {
 		d.setDropping(true, datalink.Hold)
 	}
@@ -19,13 +19,13 @@ func (d *Device) Drop(ctx context.Context) error {
 }
 
 // Pass implements nic.Device.
-func (d *Device) Pass(context.Context) error {
+func (d *device) Pass(context.Context) error {
 	d.discard()
 	d.setDropping(false, datalink.Pass)
 	return nil
 }
 
-func (d *Device) setDropping(on bool, tell datalink.Kind) {
+func (d *device) setDropping(on bool, tell datalink.Kind) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	// A driver that is still starting is told once it has.
@@ -37,7 +37,7 @@ func (d *Device) setDropping(on bool, tell datalink.Kind) {
 }
 
 // discard empties the TAP while no driver does.
-func (d *Device) discard() {
+func (d *device) discard() {
 	const most = 2048 // at a time, whatever floods in
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -47,7 +47,7 @@ func (d *Device) discard() {
 }
 
 // Probe implements nic.Device.
-func (d *Device) Probe(ctx context.Context, p nic.Probe) (err error) {
+func (d *device) Probe(ctx context.Context, p nic.Probe) (err error) {
 	if p&nic.ProbeTransmit != 0 {
 		d.probeTransmit()
 	}
@@ -61,7 +61,7 @@ func (d *Device) Probe(ctx context.Context, p nic.Probe) (err error) {
 }
 
 // askNeighbours goes past the TAP, which may be full, or being discarded.
-func (d *Device) askNeighbours() error {
+func (d *device) askNeighbours() error {
 	questions, err := d.host.Questions()
 	var batch []byte
 	for _, q := range questions {
@@ -73,7 +73,7 @@ func (d *Device) askNeighbours() error {
 	return err
 }
 
-func (d *Device) probeTransmit() {
+func (d *device) probeTransmit() {
 	team := d.host.Info().Team
 	d.mu.Lock()
 	in, from := d.running, d.want.MAC
@@ -85,7 +85,7 @@ func (d *Device) probeTransmit() {
 	}
 	d.write(frames.Append(nil, frames.Idle(from[:]), 0), func(err error) {
 		d.locked(func() {
-			if refusal, refused := errors.AsType[*refusal](err); err == nil || refused && refusal.status == datalink.NoLink {
+			if err == nil || errors.Is(err, frames.ErrNoLink) {
 				in.probes = 0
 			}
 		})

@@ -37,7 +37,7 @@ type shown struct {
 
 // follow keeps the interface and the driver in step. All that waits for the RTNL
 // lock happens here, where no recovery waits for it.
-func (d *Device) follow(ctx context.Context) {
+func (d *device) follow(ctx context.Context) {
 	var now shown
 	for beat := time.NewTimer(0); ; {
 		d.showLink(ctx, &now)
@@ -58,7 +58,7 @@ func (d *Device) follow(ctx context.Context) {
 
 // tend leaves any failure to the supervisor, unless the interface is away in
 // another namespace, where it works on but is not supervised.
-func (d *Device) tend(ctx context.Context, away bool) error {
+func (d *device) tend(ctx context.Context, away bool) error {
 	switch {
 	case d.slot.Recalled():
 		d.locked(func() { d.absent = true })
@@ -87,7 +87,7 @@ func (d *Device) tend(ctx context.Context, away bool) error {
 
 // readModes refuses an MTU that the chip cannot do by putting the old one back,
 // since a TAP takes any.
-func (d *Device) readModes(ctx context.Context) error {
+func (d *device) readModes(ctx context.Context) error {
 	// Else an older reading could overwrite a newer one.
 	d.reading.Lock()
 	defer d.reading.Unlock()
@@ -108,7 +108,7 @@ func (d *Device) readModes(ctx context.Context) error {
 	return nil
 }
 
-func (d *Device) showLink(ctx context.Context, now *shown) {
+func (d *device) showLink(ctx context.Context, now *shown) {
 	d.mu.Lock()
 	l, troubled := d.link, d.recovering()
 	d.mu.Unlock()

@@ -6,13 +6,14 @@ import (
 	"maps"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/frames"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )
 
 // mostUpdates in a second are more than any link can change.
 const mostUpdates = 500
 
-// An instance is a driver process that has been given the device. The Device's
+// An instance is a driver process that has been given the device. The device's
 // mu guards its fields.
 type instance struct {
 	*session
@@ -32,7 +33,7 @@ type instance struct {
 }
 
 // hear takes what a driver says unasked, and its completions.
-func (d *Device) hear(s *session, m datalink.Message) error {
+func (d *device) hear(s *session, m datalink.Message) error {
 	in := d.current()
 	if in == nil || in.session != s {
 		return errors.New("it speaks before it has a device")
@@ -48,7 +49,7 @@ func (d *Device) hear(s *session, m datalink.Message) error {
 	return fmt.Errorf("it sends a message of the unknown type %d", m.Kind)
 }
 
-func (d *Device) updated(in *instance, m datalink.Message) error {
+func (d *device) updated(in *instance, m datalink.Message) error {
 	state, err := datalink.Unmarshal[datalink.State](m.Body)
 	if err != nil {
 		return fmt.Errorf("in an update: %w", err)
@@ -73,7 +74,7 @@ func (d *Device) updated(in *instance, m datalink.Message) error {
 }
 
 // ended is told of each session's end, whoever caused it.
-func (d *Device) ended(s *session) {
+func (d *device) ended(s *session) {
 	var writes map[uint32]func(error)
 	d.locked(func() {
 		if in := d.running; in != nil && in.session == s {
@@ -85,6 +86,6 @@ func (d *Device) ended(s *session) {
 		}
 	})
 	for _, done := range writes {
-		done(ErrDropped)
+		done(frames.ErrDropped)
 	}
 }

@@ -10,18 +10,11 @@ import (
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )
 
-var (
-	// ErrTooLarge is for a frame that is longer than the MTU allows.
-	ErrTooLarge = errors.New("the frame is longer than the MTU allows")
-	// ErrDropped is for a frame that drop-mode or the end of a driver may have lost.
-	ErrDropped = errors.New("the frame was dropped, because the NIC is being recovered")
-)
-
 // Mirror has take called with all that the NIC receives from now on, through any
 // number of drivers, until it is called with nil. A batch has the layout that
 // package tap describes, and lasts until take returns, which must be soon. lost
 // counts the frames that came too fast to be copied.
-func (d *Device) Mirror(ctx context.Context, take func(batch []byte, lost uint64)) {
+func (d *device) Mirror(ctx context.Context, take func(batch []byte, lost uint64)) {
 	d.locked(func() { d.mirror, d.want.Mirror = take, take != nil })
 	// If that fails, the follower or the next driver sees to it.
 	_ = d.inTurn(ctx, func() error { return d.configure(ctx) })
@@ -29,18 +22,18 @@ func (d *Device) Mirror(ctx context.Context, take func(batch []byte, lost uint64
 
 // Send sends a frame past the host's stack. Unless it fails at once, done is
 // called once, when the device has completed the frame or it has been lost.
-func (d *Device) Send(frame []byte, done func(error)) error {
+func (d *device) Send(frame []byte, done func(error)) error {
 	var mtu int
 	var dropping bool
 	d.locked(func() { mtu, dropping = d.want.MTU, d.dropping })
 	switch {
 	case len(frame) > frames.Longest(mtu):
-		return ErrTooLarge
+		return frames.ErrTooLarge
 	case len(frame) < frames.EthernetHeader:
 		return errors.New("the frame is shorter than an Ethernet header")
 	case dropping:
 		d.locked(func() { d.discarded++ })
-		done(ErrDropped)
+		done(frames.ErrDropped)
 	default:
 		d.write(frames.Append(nil, frame, 0), done)
 	}
@@ -48,7 +41,7 @@ func (d *Device) Send(frame []byte, done func(error)) error {
 }
 
 // write calls done once, perhaps at once.
-func (d *Device) write(batch []byte, done func(error)) {
+func (d *device) write(batch []byte, done func(error)) {
 	d.mu.Lock()
 	in, running := d.running, d.link.failedAt.IsZero()
 	full := in.sending == datalink.MaxWrites
@@ -57,7 +50,7 @@ func (d *Device) write(batch []byte, done func(error)) {
 	}
 	d.mu.Unlock()
 	if !running || full {
-		done(ErrDropped)
+		done(frames.ErrDropped)
 		return
 	}
 	var once sync.Once
@@ -75,7 +68,7 @@ func (d *Device) write(batch []byte, done func(error)) {
 			}
 		})
 		if ended {
-			finish(ErrDropped)
+			finish(frames.ErrDropped)
 		}
 		return nil
 	})
@@ -84,12 +77,12 @@ func (d *Device) write(batch []byte, done func(error)) {
 		if _, refused := errors.AsType[*refusal](err); refused {
 			finish(err)
 		} else if err != nil {
-			finish(ErrDropped)
+			finish(frames.ErrDropped)
 		}
 	}()
 }
 
-func (d *Device) written(in *instance, m datalink.Message) error {
+func (d *device) written(in *instance, m datalink.Message) error {
 	d.mu.Lock()
 	done := in.writes[m.ID]
 	delete(in.writes, m.ID)
@@ -102,14 +95,14 @@ func (d *Device) written(in *instance, m datalink.Message) error {
 }
 
 // read keeps one read pending. It costs nothing while nothing is mirrored.
-func (d *Device) read(in *instance) {
+func (d *device) read(in *instance) {
 	in.ask(datalink.Read, nil, nil, func(m datalink.Message) error {
 		d.locked(func() { in.reading = m.ID })
 		return nil
 	})
 }
 
-func (d *Device) received(in *instance, m datalink.Message) error {
+func (d *device) received(in *instance, m datalink.Message) error {
 	d.mu.Lock()
 	pending, take := in.reading, d.mirror
 	in.reading = 0

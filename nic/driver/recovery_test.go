@@ -201,10 +201,10 @@ func TestRawFramesOutliveTheDriver(t *testing.T) {
 			synctest.Wait()
 			equal(r, "completions before the device's", len(done), 0)
 			r.kill()
-			equal(r, "a frame in a dead driver", <-done, ErrDropped)
+			equal(r, "a frame in a dead driver", <-done, frames.ErrDropped)
 			time.Sleep(time.Second)
 		}
-		equal(r, "an oversized frame", errors.Is(r.dev.Send(plain(chipsim.MAC, 1519), finish), ErrTooLarge), true)
+		equal(r, "an oversized frame", errors.Is(r.dev.Send(plain(chipsim.MAC, 1519), finish), frames.ErrTooLarge), true)
 	})
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 // Reset implements nic.Device. Every rung ends the driver process and stops DMA.
-func (d *Device) Reset(ctx context.Context, offer nic.Offer) error {
+func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 	if !slices.Contains([]nic.Rung{nic.RungDriver, nic.RungRebind, nic.RungFunction, nic.RungRemove}, offer.Rung) {
 		return errors.ErrUnsupported
 	}
@@ -29,13 +29,13 @@ func (d *Device) Reset(ctx context.Context, offer nic.Offer) error {
 }
 
 // halt stops DMA even if the driver will not die.
-func (d *Device) halt(ctx context.Context) error {
+func (d *device) halt(ctx context.Context) error {
 	return errors.Join(d.current().stop(ctx, false), d.slot.SetDMA(false))
 }
 
 // Revive implements nic.Device. It starts one driver for each Reset, so that the
 // supervisor alone decides how often that is tried.
-func (d *Device) Revive(ctx context.Context) error {
+func (d *device) Revive(ctx context.Context) error {
 	return d.inTurn(ctx, func() error {
 		if !d.due {
 			return nil
@@ -45,7 +45,7 @@ func (d *Device) Revive(ctx context.Context) error {
 	})
 }
 
-func (d *Device) restart(ctx context.Context) error {
+func (d *device) restart(ctx context.Context) error {
 	err := d.attach(ctx)
 	if err == nil {
 		err = d.start(ctx)
@@ -57,7 +57,7 @@ func (d *Device) restart(ctx context.Context) error {
 }
 
 // prepare starts a spare process. Most of a restart would else go to that.
-func (d *Device) prepare() error {
+func (d *device) prepare() error {
 	if d.spare != nil && d.spare.failed() == nil {
 		return nil
 	}
@@ -69,8 +69,8 @@ func (d *Device) prepare() error {
 }
 
 // attach gives the device to a new driver, which resets it.
-func (d *Device) attach(ctx context.Context) error {
-	device, files, err := d.slot.Lend()
+func (d *device) attach(ctx context.Context) error {
+	lent, files, err := d.slot.Lend()
 	if err == nil {
 		err = d.prepare()
 	}
@@ -78,7 +78,7 @@ func (d *Device) attach(ctx context.Context) error {
 		return err
 	}
 	in := &instance{session: d.spare, began: time.Now(), writes: map[uint32]func(error){}}
-	d.spare, device.ResetPHY = nil, d.resetPHY
+	d.spare, lent.ResetPHY = nil, d.resetPHY
 	d.locked(func() {
 		d.totals.add(d.running)
 		d.running = in
@@ -86,7 +86,7 @@ func (d *Device) attach(ctx context.Context) error {
 	if err := in.await(ctx, in.hello); err != nil {
 		return err
 	}
-	return in.await(ctx, in.ask(datalink.Attach, datalink.Marshal(device), append(slices.Clip(files), d.port.File()), func(m datalink.Message) error {
+	return in.await(ctx, in.ask(datalink.Attach, datalink.Marshal(lent), append(slices.Clip(files), d.port.File()), func(m datalink.Message) error {
 		if m.Status != datalink.OK {
 			return nil
 		}
@@ -100,7 +100,7 @@ func (d *Device) attach(ctx context.Context) error {
 
 // start lets a driver that has reset its device use it. It gets the settings
 // of the last at once, since defaults would cost the link a negotiation.
-func (d *Device) start(ctx context.Context) error {
+func (d *device) start(ctx context.Context) error {
 	if err := d.slot.SetDMA(true); err != nil {
 		return fmt.Errorf("turning DMA on: %w", err)
 	}
@@ -121,7 +121,7 @@ func (d *Device) start(ctx context.Context) error {
 }
 
 // configure tells the driver what is wanted, if it does not know.
-func (d *Device) configure(ctx context.Context) error {
+func (d *device) configure(ctx context.Context) error {
 	d.mu.Lock()
 	in, want := d.running, d.want
 	d.mu.Unlock()

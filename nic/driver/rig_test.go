@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/raw"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/chipsim"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
@@ -24,17 +25,19 @@ import (
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
+var _ raw.NIC = (*device)(nil)
+
 var models = map[string]func() *chipsim.Card{
 	"82574L":  func() *chipsim.Card { return chipsim.E1000(true) },
 	"82540EM": func() *chipsim.Card { return chipsim.E1000(false) },
 	"82559ER": chipsim.E100,
 }
 
-// A rig is a Device whose drivers are goroutines, with a modelled chip, a
+// A rig is a device whose drivers are goroutines, with a modelled chip, a
 // simulated interface, and a fake clock. It is its slot, port and stores.
 type rig struct {
 	*testing.T
-	dev  *Device
+	dev  *device
 	host *sim.NIC
 	sup  *supervisor.Supervisor
 

@@ -26,14 +26,14 @@ func (t totals) add(in *instance) {
 }
 
 // counted is called with mu held.
-func (d *Device) counted() totals {
+func (d *device) counted() totals {
 	t := maps.Clone(d.totals)
 	t.add(d.running)
 	return t
 }
 
 // count asks the driver for its counters, which also shows that it lives.
-func (d *Device) count(ctx context.Context) error {
+func (d *device) count(ctx context.Context) error {
 	d.mu.Lock()
 	in := d.running
 	if in.counting == nil && in.names != nil {
@@ -47,7 +47,7 @@ func (d *Device) count(ctx context.Context) error {
 	return in.await(ctx, c)
 }
 
-func (d *Device) takeCounters(in *instance, body []byte) error {
+func (d *device) takeCounters(in *instance, body []byte) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	counters, err := datalink.Numbers(body, len(in.names))
@@ -73,7 +73,7 @@ func (in *instance) inflight() uint64 {
 }
 
 // Sample implements nic.Device.
-func (d *Device) Sample(ctx context.Context) (nic.Sample, error) {
+func (d *device) Sample(ctx context.Context) (nic.Sample, error) {
 	host, err := d.host.Sample(ctx)
 	if err != nil {
 		return nic.Sample{}, err
@@ -102,7 +102,7 @@ func (d *Device) Sample(ctx context.Context) (nic.Sample, error) {
 }
 
 // Query implements nic.Device.
-func (d *Device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
+func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 	var dropping bool
 	// That picks the neighbours to probe. A recovery does not wait for the RTNL lock.
 	if d.locked(func() { dropping = d.dropping }); !dropping {
@@ -128,10 +128,8 @@ func (d *Device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 	return a, nil
 }
 
-// Statistics returns, by name, counters that have only grown since Open, and the
-// gauges ifspeed and link_duplex. If the driver does not answer at once, they
-// are the last that it gave.
-func (d *Device) Statistics(ctx context.Context) map[string]uint64 {
+// Statistics implements Device.
+func (d *device) Statistics(ctx context.Context) map[string]uint64 {
 	ctx, cancel := context.WithTimeout(ctx, samplePatience)
 	defer cancel()
 	_ = d.count(ctx)

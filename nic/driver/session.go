@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/frames"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )
@@ -57,7 +58,8 @@ type refusal struct {
 func (r *refusal) Error() string { return r.why }
 
 func (r *refusal) Unwrap() error {
-	return map[datalink.Status]error{datalink.Unsupported: errors.ErrUnsupported, datalink.ReadOnly: nic.ErrReadOnly, datalink.TooLarge: ErrTooLarge}[r.status]
+	return map[datalink.Status]error{datalink.Unsupported: errors.ErrUnsupported, datalink.ReadOnly: nic.ErrReadOnly,
+		datalink.TooLarge: frames.ErrTooLarge, datalink.NoLink: frames.ErrNoLink}[r.status]
 }
 
 func newSession(p process, deadline time.Duration, hear func(*session, datalink.Message) error, onEnd func(*session)) *session {

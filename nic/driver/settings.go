@@ -25,9 +25,9 @@ func pretended(key string) bool {
 }
 
 // recovering is called with mu held.
-func (d *Device) recovering() bool { return d.dropping || !d.link.failedAt.IsZero() }
+func (d *device) recovering() bool { return d.dropping || !d.link.failedAt.IsZero() }
 
-func (d *Device) hostSettings(ctx context.Context, scope nic.Scope) (nic.Snapshot, error) {
+func (d *device) hostSettings(ctx context.Context, scope nic.Scope) (nic.Snapshot, error) {
 	d.mu.Lock()
 	last, recovering := d.frozen, d.recovering()
 	d.mu.Unlock()
@@ -56,7 +56,7 @@ func (d *Device) hostSettings(ctx context.Context, scope nic.Scope) (nic.Snapsho
 }
 
 // Settings implements nic.Device.
-func (d *Device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, error) {
+func (d *device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, error) {
 	host, err := d.hostSettings(ctx, scope)
 	if err != nil {
 		return nic.Snapshot{}, err
@@ -80,13 +80,13 @@ func (d *Device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, e
 }
 
 // mtu is called with mu held.
-func (d *Device) mtu() nic.Property {
+func (d *device) mtu() nic.Property {
 	const least = 68
 	return nic.Property{Min: least, Max: uint64(d.card.MaxMTU), Default: "1500"}
 }
 
 // Apply implements nic.Device.
-func (d *Device) Apply(ctx context.Context, want nic.Settings) error {
+func (d *device) Apply(ctx context.Context, want nic.Settings) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -107,7 +107,7 @@ func (d *Device) Apply(ctx context.Context, want nic.Settings) error {
 }
 
 // divide tells the interface's settings from the driver's, and leaves out bad values.
-func (d *Device) divide(want nic.Settings) (host nic.Settings, values map[string]string, errs []error) {
+func (d *device) divide(want nic.Settings) (host nic.Settings, values map[string]string, errs []error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	host, values = maps.Clone(want), map[string]string{}
@@ -131,7 +131,7 @@ func (d *Device) divide(want nic.Settings) (host nic.Settings, values map[string
 }
 
 // setValues keeps no value that the driver refuses, or dies of, for the next.
-func (d *Device) setValues(ctx context.Context, values map[string]string) error {
+func (d *device) setValues(ctx context.Context, values map[string]string) error {
 	var old map[string]string
 	d.locked(func() {
 		if old = d.want.Values; len(values) > 0 {

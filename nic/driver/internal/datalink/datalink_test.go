@@ -92,7 +92,7 @@ func TestACardIsChecked(t *testing.T) {
 func TestTheNumbersOfVersion1(t *testing.T) {
 	got := fmt.Sprint(Attach, Configure, Statistics, Hold, Pass, Read, Write, Hello, Reply, ReadDone, WriteDone, Update, Fault,
 		Invalid, Unsupported, ReadOnly, Busy, TooLarge, NoLink, FileDevice, FileMemory, FileInterrupt, FileUnmask, FileTAP,
-		Message{Reply, Busy, 0x0102, []byte("x")}.Append(nil))
+		Message{Reply, Busy, 0x0102, []byte("x")}.Append(nil)) //nolint:staticcheck // The bytes are no text.
 	if want := "1 2 3 4 5 6 7 128 129 130 131 132 133 1 2 3 4 5 6 0 1 2 3 4 [129 4 0 0 2 1 0 0 120]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
