@@ -196,6 +196,12 @@ func TestObserveWritesNothing(t *testing.T) {
 	})
 }
 
+func TestStatusListsNoCheckThatIsTurnedOff(t *testing.T) {
+	inWorld(t, func(w *world) { w.policy.Watchdog.Probe = 0 }, func(t *testing.T, w *world) {
+		equal(t, "checks", fmt.Sprint(w.status("eth0").Checks), "[tx-queues rx-drops command pci-config pcie-link]")
+	})
+}
+
 func TestANewBootGetsOnlyThePins(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
 		equal(t, "set", w.proc.Set(t.Context(), "eth0", map[string]string{"mtu": "9000"}), nil)

@@ -161,6 +161,9 @@ func (m *machine) status() Status {
 		Speed: v.speed, Stranded: v.waiting, Retired: v.retired, DropMode: v.dropping || v.sample.Failure != nil, Dropped: v.sample.Discarded, Resets: v.resets,
 		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
 	}
+	if m.policy.Watchdog.Probe == 0 {
+		st.Checks = slices.DeleteFunc(slices.Clone(st.Checks), func(c string) bool { return c == "tx-probe" || c == "rx-neighbours" })
+	}
 	for _, rung := range nic.Ladder() {
 		switch offer, _, err := m.offer(rung); {
 		case err == nil:

@@ -71,22 +71,18 @@ func (a *app) checkConfigCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			modes := map[bool][]string{true: {}, false: {}}
-			for _, n := range c.NICs {
-				observe := c.PolicyFor(n.Match).Observe
-				modes[observe] = append(modes[observe], n.Match...)
-			}
+			armed, observed := c.Modes()
 			driven := []string{}
 			for _, d := range c.Drives {
 				driven = append(driven, d.Address+"="+d.Name)
 			}
 			if a.json {
-				return printJSON(a.stdout, map[string][]string{"armed": modes[false], "observed": modes[true], "driven": driven})
+				return printJSON(a.stdout, map[string][]string{"armed": armed, "observed": observed, "driven": driven})
 			}
 			text := "names no NIC, so every physical one is only observed"
 			if len(c.NICs) > 0 {
 				list := func(names []string) string { return cmp.Or(strings.Join(names, ", "), "nothing") }
-				text = fmt.Sprintf("arms %s, and observes %s", list(modes[false]), list(modes[true]))
+				text = fmt.Sprintf("arms %s, and observes %s", list(armed), list(observed))
 			}
 			if len(driven) > 0 {
 				text = "drives " + strings.Join(driven, ", ") + "; beyond that it " + text

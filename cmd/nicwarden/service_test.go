@@ -63,6 +63,15 @@ func loopback(t *testing.T) {
 func TestCheckConfig(t *testing.T) {
 	h := newHost(t)
 	h.run(t.Context(), "check-config "+h.configure(t, "[[nic]]\nmatch = 'eth*'")).shows(t, 0, "arms eth*, and observes nothing")
+	h.run(t.Context(), "check-config "+h.configure(t, `drive = ["01:00.0=nw0"]
+		[[nic]]
+		match = "eth*"
+		observe = true
+		[[nic]]
+		match = ["eth0", "nw0", "wan"]
+		[[nic]]
+		match = "eth1"
+		observe = false`)).shows(t, 0, "arms wan, eth1, and observes eth*, eth0")
 	h.run(t.Context(), "check-config "+h.configure(t, "\nobsreve = true")).refused(t, 1, `line 2: unknown key "obsreve"; did you mean "observe"?`)
 	h.run(t.Context(), "check-config "+string(h)+"/none").refused(t, 1, "no such file")
 	h.run(t.Context(), "man").shows(t, 0, `.SS check\-config`)

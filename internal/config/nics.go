@@ -115,6 +115,30 @@ func (c Config) PolicyFor(patterns []string) supervisor.Policy {
 	return p
 }
 
+// Modes sorts the patterns by what would become of their NICs, as far as that
+// can be told without looking at any. Those of driven NICs are left out.
+func (c Config) Modes() (armed, observed []string) {
+	var all []string
+	for _, n := range c.NICs {
+		all = append(all, n.Match...)
+	}
+	armed, observed = []string{}, []string{}
+	for i, pattern := range all {
+		if slices.Index(all, pattern) < i || slices.ContainsFunc(c.Drives, func(d Drive) bool { return nicname.Matches(pattern, d.Name, d.Address, "") }) {
+			continue
+		}
+		covering := slices.DeleteFunc(slices.Clone(all), func(other string) bool {
+			return other != pattern && other != "*" && (IsGlob(pattern) || !Picks(other, nic.Identity{Name: pattern, MAC: strings.ToLower(pattern), Address: strings.ToLower(pattern)}, true))
+		})
+		if c.PolicyFor(covering).Observe {
+			observed = append(observed, pattern)
+		} else {
+			armed = append(armed, pattern)
+		}
+	}
+	return armed, observed
+}
+
 // Arms reports whether any NIC could be recovered, not only observed.
 func (c Config) Arms() bool {
 	return len(c.Drives) > 0 || slices.ContainsFunc(c.NICs, func(n NIC) bool { return !c.PolicyFor(n.Match).Observe })
