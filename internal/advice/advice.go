@@ -23,7 +23,7 @@ var byClass = []struct {
 	{ereports.DeviceStall, "The NIC stopped moving frames. If it recurs, turn off segmentation offload and EEE, and update the driver and firmware."},
 	{ereports.DeviceNoResponse, "The device did not answer its driver. Check its cooling. " + firmware},
 	{ereports.DeviceInvalidState, "The device is in a state that its driver did not ask for. Find out whether a hypervisor or management controller reset it. " + firmware},
-	{ereports.DeviceBadInterrupt, "The device raises interrupts that have no cause. Let it use MSI or MSI-X, and update the system's firmware."},
+	{ereports.DeviceBadInterrupt, "The device raises interrupts that have no cause. Update the system's firmware, try another slot, or go back to Linux's driver."},
 	{ereports.DeviceCorrected, "The device corrected an error inside itself. A few are harmless; if they keep coming, replace the card."},
 	{ereports.DeviceUncorrected, "The device or its firmware failed. A cold power cycle may be needed. " + firmware},
 	{ereports.DeviceFirmware, "The card's firmware or its stored configuration is damaged. Flash it again with the vendor's tool."},
