@@ -9,7 +9,8 @@ import (
 	"github.com/nicwarden/nicwarden/internal/lab"
 )
 
-// withSystemd makes this machine's systemd the guest's process 1.
+// withSystemd makes this machine's systemd the guest's process 1. Its start has
+// the kernel patch itself, which in QEMU is safe only before the agent adds a processor.
 const withSystemd = `
 	mkdir -p "$1"; cd "$1"
 	for program in /lib/systemd/systemd /lib/systemd/systemd-executor /bin/systemctl; do
@@ -26,7 +27,7 @@ const withSystemd = `
 	mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
 	modprobe -a virtio_pci virtio_console
 	rm /bin/nicwarden
-	agent &
+	{ until systemctl is-active default.target; do sleep 0.2; done; exec agent; } >/dev/null 2>&1 &
 	exec /lib/systemd/systemd
 	INIT
 	chmod +x init`
@@ -49,7 +50,6 @@ func TestThePackageUnderSystemd(t *testing.T) {
 	sh(t, withSystemd, root)
 
 	h := bootMachine(t, dir, lab.Machine{NICs: []lab.Model{lab.Virtio, lab.E1000e}, IOMMU: true})
-	h.await("systemctl is-active default.target")
 	h.Sh(`modprobe 8021q; ip link set eth0 mtu 1400; ip link add link eth0 name eth0.7 up type vlan id 7
 		echo 1 >/proc/sys/net/ipv4/conf/eth0/arp_ignore
 		systemctl start nicwarden; nicwarden status --json | grep -q '"observe":true'`)
