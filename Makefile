@@ -3,7 +3,7 @@ LAB := ./internal/lab
 INTEGRATION := internal/integration
 BENCHED := ./ereports ./internal/explain ./internal/cost $(LAB)
 # All of the lab, or building the packages, would take CI past its twenty minutes.
-MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMode|TestDriven/e100(0e)?$$$$|RawFrames
+MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMode|TestDriven/e100(0e)?$$|RawFrames
 MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules
 FUZZTIME ?= 20s
 SOAK ?= 10m
