@@ -3,6 +3,7 @@ package watchdog
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -52,6 +53,15 @@ func (t *transport) report(w *Watchdog, s nic.Sample, v *Verdict) {
 	if age := w.now - t.heldAt; len(t.held) > 0 && (calm && age > w.cfg.Indirect || age > 2*w.cfg.Grace) {
 		v.Errors, v.Survived, t.held = append(v.Errors, t.held...), calm && s.Present, nil
 	}
+}
+
+// blame puts a standing fault of the bus before a stall. The stall ripens first
+// if a healthy frame was in flight at the last sample before the fault.
+func (t *transport) blame(w *Watchdog, fatal []Finding) []Finding {
+	if t.since == 0 || t.since == w.now || fatal[0].Class != ereports.DeviceStall {
+		return fatal
+	}
+	return slices.Insert(fatal, 0, busFinding(w.last.Bus.Faults))
 }
 
 // explain puts a held error before the failure that followed it.

@@ -217,7 +217,7 @@ func (w *Watchdog) judge(doubts []suspicion, v *Verdict) {
 	}
 	if len(v.Fatal) > 0 {
 		age := v.Fatal[0].Age
-		v.Fatal = w.bus.explain(w.testimony.explain(v.Fatal))
+		v.Fatal = w.bus.explain(w.testimony.explain(w.bus.blame(w, v.Fatal)))
 		v.Fatal[0].Age, v.Fatal[0].Evidence = age, w.evidence(v.Fatal[0].Evidence)
 	}
 	if w.cmd.asked == 0 && (urgent || w.now-w.cmd.lastAsked >= routine) {

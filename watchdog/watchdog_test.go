@@ -105,6 +105,15 @@ func every(n int, step func(*rig)) func(*rig) {
 	}
 }
 
+// from skips the samples before the nth.
+func from(n int, step func(*rig)) func(*rig) {
+	return func(r *rig) {
+		if n--; n <= 0 {
+			step(r)
+		}
+	}
+}
+
 // flooding keeps the ring full, and nothing comes back.
 func flooding(r *rig) {
 	r.full = true
@@ -167,6 +176,8 @@ func TestFaults(t *testing.T) {
 		{scenario{name: "errors for answers", before: idle, after: func(r *rig) { r.err = errors.New("EIO") }}, "EIO", nic.RungRebind, 5000 * ms, 7100 * ms, false},
 		{scenario{name: "detached for good", after: func(r *rig) { r.answer.Detached, r.s.Carrier = true, false }}, "detached", nic.RungRebind, 10000 * ms, 12100 * ms, false},
 		{scenario{name: "no bus mastering", after: busFault(nic.BusNoMaster)}, "mastering", nic.RungRebind, 500 * ms, 600 * ms, false},
+		{scenario{name: "no decoding, after a frame was caught in flight", after: then(deadTx, stuck(0), from(2, busFault(nic.BusNoDecode)))}, "decoding", nic.RungRebind, 500 * ms, 600 * ms, false},
+		{scenario{name: "a stall, and one sample of a bus fault", after: then(deadTx, stuck(0), from(6, busFault(nic.BusNoDecode)))}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, false},
 		{scenario{name: "off the bus", after: busFault(nic.BusUnreachable)}, "all ones", nic.RungRemove, 500 * ms, 600 * ms, false},
 		{scenario{name: "off the bus, as a link down", after: then(busFault(nic.BusUnreachable), func(r *rig) { r.s.Carrier = false })}, "all ones", nic.RungRemove, 5000 * ms, 5100 * ms, false},
 		{scenario{name: "stalled with the lock stuck", after: then(deadTx, stuck(0), func(r *rig) { r.mute, r.s.HostBusy = true, true })}, "queue 0", nic.RungLink, 5000 * ms, 5500 * ms, false},
