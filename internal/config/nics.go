@@ -124,19 +124,31 @@ func (c Config) Modes() (armed, observed []string) {
 	}
 	armed, observed = []string{}, []string{}
 	for i, pattern := range all {
-		if slices.Index(all, pattern) < i || slices.ContainsFunc(c.Drives, func(d Drive) bool { return nicname.Matches(pattern, d.Name, d.Address, "") }) {
+		repeated := slices.Index(all, pattern) < i
+		driven := slices.ContainsFunc(c.Drives, func(d Drive) bool { return nicname.Matches(pattern, d.Name, d.Address, "") })
+		if repeated || driven {
 			continue
 		}
-		covering := slices.DeleteFunc(slices.Clone(all), func(other string) bool {
-			return other != pattern && other != "*" && (IsGlob(pattern) || !Picks(other, nic.Identity{Name: pattern, MAC: strings.ToLower(pattern), Address: strings.ToLower(pattern)}, true))
-		})
-		if c.PolicyFor(covering).Observe {
+		if c.PolicyFor(covering(all, pattern)).Observe {
 			observed = append(observed, pattern)
 		} else {
 			armed = append(armed, pattern)
 		}
 	}
 	return armed, observed
+}
+
+// covering returns those of all that pick whichever physical NIC pattern picks.
+func covering(all []string, pattern string) (found []string) {
+	// Nothing says whether it is a name, a MAC or an address.
+	lower := strings.ToLower(pattern)
+	id := nic.Identity{Name: pattern, MAC: lower, Address: lower}
+	for _, other := range all {
+		if other == pattern || other == "*" || !IsGlob(pattern) && Picks(other, id, true) {
+			found = append(found, other)
+		}
+	}
+	return found
 }
 
 // Arms reports whether any NIC could be recovered, not only observed.
