@@ -1,7 +1,6 @@
 package supervisor
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -59,9 +58,7 @@ func (m *machine) recover(ctx context.Context, inc *incident) {
 }
 
 func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
-	m.recovering = true
-	m.ena = cmp.Or(ereports.ENA(inc.ENA), m.ena, m.sharedENA(), ereports.NewENA())
-	m.show()
+	m.openIncident(ereports.ENA(inc.ENA))
 	m.forget()
 	inc.ENA, inc.discarded, inc.epoch = uint64(m.ena), m.sample.Discarded, m.sample.Epoch
 	if !inc.resumed {

@@ -76,9 +76,20 @@ func (m *machine) relatives() []*machine {
 	return all
 }
 
-// sharedENA returns that of an open incident on the same card, or 0.
-func (m *machine) sharedENA() ereports.ENA {
-	for _, p := range m.relatives() {
+// openIncident picks an ENA and shows it in one step, since the ports of a card
+// are sampled together, and so find its failure at the same moment.
+func (m *machine) openIncident(given ereports.ENA) {
+	relatives := m.relatives()
+	m.sup.opening.Lock()
+	defer m.sup.opening.Unlock()
+	m.recovering = true
+	m.ena = cmp.Or(given, m.ena, sharedENA(relatives), ereports.NewENA())
+	m.show()
+}
+
+// sharedENA returns that of an incident that one of them has open, or 0.
+func sharedENA(relatives []*machine) ereports.ENA {
+	for _, p := range relatives {
 		if v, _ := p.board.read(); v.recovering && !v.waiting && v.ena != 0 {
 			return v.ena
 		}

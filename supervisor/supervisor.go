@@ -75,6 +75,7 @@ type Supervisor struct {
 	cfg     Config
 	claims  claims
 	teams   sync.Mutex // makes claimTeam atomic
+	opening sync.Mutex // makes openIncident atomic
 	running sync.WaitGroup
 
 	mu       sync.Mutex
