@@ -1,4 +1,5 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+RELEASE := 0d2e1a2
 LAB := ./internal/lab
 INTEGRATION := internal/integration
 BENCHED := ./ereports ./internal/explain ./internal/cost $(LAB)
@@ -14,7 +15,7 @@ RACE := $(filter 1,$(shell go env CGO_ENABLED))
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath -tags=grpcnotrace
 export CGO_ENABLED := 0
 
-.PHONY: build package test unit lab integration lint bench soak fuzz
+.PHONY: build package test unit lab integration lint api bench soak fuzz
 
 build:
 	go build -o bin/nicwarden ./cmd/nicwarden
@@ -54,6 +55,9 @@ lint:
 	go -C $(INTEGRATION) vet ./...
 	go run $(GOLANGCI_LINT) run
 	go -C $(INTEGRATION) run $(GOLANGCI_LINT) run
+
+api:
+	scripts/api-check $(RELEASE)
 
 bench: build
 	set -e; NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup); \
