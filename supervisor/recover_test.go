@@ -45,7 +45,7 @@ func TestTheLadderStartsWhereTheEvidenceSays(t *testing.T) {
 			w.locked(func() { w.ports[0].resets = c.fates })
 			w.ports[0].Break(c.fault, c.cure)
 			time.Sleep(time.Minute)
-			equal(t, fmt.Sprint("rungs for fault ", c.fault), strings.ReplaceAll(w.did("reset"), "reset:eth0:", ""), c.want)
+			equal(t, fmt.Sprint("rungs for fault ", c.fault), w.rungs(), c.want)
 			equal(t, "service", w.status("eth0").Service, OK)
 		})
 	}
@@ -85,7 +85,7 @@ func TestCuresThatDoNotLastNeverBecomeALoop(t *testing.T) {
 			}
 			time.Sleep(100 * time.Millisecond)
 		}
-		resets := strings.ReplaceAll(w.did("reset"), "reset:eth0:", "")
+		resets := w.rungs()
 		equal(t, "resets in an hour", resets, "link rebind function"+strings.Repeat(" remove", 12))
 	})
 }
