@@ -28,6 +28,9 @@ type device struct {
 	}
 	resets map[nic.Rung]*lane.Lane
 
+	reports   []nic.Report   // that peek has kept
+	busErrors []nic.BusError // likewise
+
 	made time.Time
 	due  atomic.Int64 // since made: when the machine should next be heard from
 }
@@ -54,7 +57,21 @@ func do(ctx context.Context, in *lane.Lane, limit time.Duration, call func(conte
 }
 
 func (d *device) sample(ctx context.Context) (nic.Sample, error) {
-	return lane.Call(ctx, &d.lanes.sample, d.allow(d.timeout), d.raw.Sample)
+	s, err := lane.Call(ctx, &d.lanes.sample, d.allow(d.timeout), d.raw.Sample)
+	if err == nil {
+		s.Reports, s.Bus.Errors = append(d.reports, s.Reports...), append(d.busErrors, s.Bus.Errors...)
+		d.reports, d.busErrors = nil, nil
+	}
+	return s, err
+}
+
+// peek takes a sample, and keeps for the next what a device tells only once.
+func (d *device) peek(ctx context.Context) (nic.Sample, error) {
+	s, err := d.sample(ctx)
+	if err == nil {
+		d.reports, d.busErrors = s.Reports, s.Bus.Errors
+	}
+	return s, err
 }
 
 // startQuery has no deadline of its own: the watchdog times it.
@@ -62,8 +79,8 @@ func (d *device) startQuery(ctx context.Context, detail bool) <-chan lane.Result
 	return lane.Start(ctx, &d.lanes.watch, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
 }
 
-func (d *device) query(ctx context.Context) (nic.Answer, error) {
-	return lane.Call(ctx, &d.lanes.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, false) })
+func (d *device) query(ctx context.Context, detail bool) (nic.Answer, error) {
+	return lane.Call(ctx, &d.lanes.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
 }
 
 // evidence is not worth a longer outage.

@@ -159,8 +159,9 @@ func (m *machine) repay(ctx context.Context) {
 		return
 	}
 	want := m.record.Learned.With(nil)
-	if maps.Copy(want, m.record.Owed); m.apply(ctx, want) == nil {
-		l.discard()
+	maps.Copy(want, m.record.Owed)
+	if o, err := m.reconcile(ctx, goal{want: want, rounds: 1}); err == nil {
+		m.absorb(o.snap, nic.ScopeAll)
 	}
 }
 

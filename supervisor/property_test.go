@@ -73,7 +73,7 @@ func act(t *rapid.T, w *world, m *model, step int) {
 		switch err := w.proc.Set(context.Background(), m.name, map[string]string{"mtu": mtu}); {
 		case err == nil || errors.Is(err, context.DeadlineExceeded): // in force, though not stored yet
 			m.want["mtu"] = mtu
-		case errors.Is(err, ErrDropMode):
+		case errors.Is(err, ErrDropMode) || errors.Is(err, ErrBusy):
 			m.refused = append(m.refused, mtu)
 		default:
 			t.Fatalf("set: %v", err)

@@ -238,3 +238,14 @@ func TestSetIsAllOrNothing(t *testing.T) {
 		equal(t, "pins", len(w.proc.Get(w.ports[0].Info().Identity).Pinned), 0)
 	})
 }
+
+func TestNothingIsSetOnADeadDevice(t *testing.T) {
+	for _, fault := range []sim.Fault{sim.BusMasterLost, sim.FallenOffBus, sim.CommandTimeout} {
+		inWorld(t, nil, func(t *testing.T, w *world) {
+			w.ports[0].Break(fault, "") // and no sample has shown it yet
+			err := w.proc.Set(t.Context(), "eth0", map[string]string{"mtu": "1400"})
+			equal(t, "refused", errors.Is(err, ErrBusy), true)
+			equal(t, "writes", w.did("apply"), "")
+		})
+	}
+}

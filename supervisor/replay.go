@@ -5,24 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/nicwarden/nicwarden/internal/failpoint"
-	"github.com/nicwarden/nicwarden/internal/lane"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
-
-const (
-	pollEvery = 20 * time.Millisecond
-	// settleRounds and settlePause give udev, a network manager or a sibling
-	// function time to get out of a replay's way.
-	settleRounds = 4
-	settlePause  = 250 * time.Millisecond
-)
-
-var errNoLink = errors.New("the link did not come back")
 
 // replay puts the settings back and reads them back.
 func (m *machine) replay(ctx context.Context, inc *incident) error {
@@ -34,80 +22,27 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 	if err := m.dev.revive(ctx); err != nil {
 		return err
 	}
-	if _, err := m.dev.query(ctx); err != nil {
-		return fmt.Errorf("the device does not answer: %w", err)
-	}
-	// Writing to a device that cannot answer can hang the host.
-	if m.resample(ctx) && m.sample.Bus.Faults&^nic.BusNoInterrupt != 0 {
-		return watchdog.BusError(m.sample.Bus.Faults)
-	}
+	m.resample(ctx)
 	m.drop(ctx)
-	want := m.want()
-	// Some settings can be made, or seen, only once there is a link.
-	for round := range 2 {
-		now := want
-		if round == 0 && m.sample.Epoch == inc.epoch {
-			// The driver has kept its settings, but may show others until there is a link.
-			now = maps.Clone(want)
-			maps.DeleteFunc(now, func(_ string, s nic.Setting) bool { return s.OnDevice })
-		}
-		if err := m.apply(ctx, now); err != nil {
-			return err
-		}
-		failpoint.At("applied")
-		linkErr := m.awaitLink(ctx, inc.Carrier)
-		snap, err := m.dev.read(ctx)
-		if err != nil {
-			return fmt.Errorf("reading the settings back: %w", err)
-		}
-		missing := replayable(want, snap.Settings)
-		m.log().Info("replayed", "settings", len(want), "missing", len(missing))
-		if len(missing) == 0 {
-			inc.readBack = &snap
-		}
-		if len(missing) == 0 || round > 0 || linkErr != nil {
-			inc.replayed, inc.epoch = m.resample(ctx), m.sample.Epoch
-			if inc.Hearsay && errors.Is(linkErr, errNoLink) {
-				return nil // More likely the switch's doing; check says so.
-			}
-			return linkErr
-		}
+	g := goal{want: m.want(), rounds: 2, link: inc.Carrier}
+	if m.sample.Epoch == inc.epoch {
+		// The driver has kept its settings, but may show others until there is a link.
+		g.first = maps.Clone(g.want)
+		maps.DeleteFunc(g.first, func(_ string, s nic.Setting) bool { return s.OnDevice })
 	}
-	return nil
-}
-
-// apply fails only if the device is stuck. For anything else, the read-back is the judge.
-func (m *machine) apply(ctx context.Context, want nic.Settings) error {
-	err := m.dev.apply(ctx, want)
-	if errors.Is(err, lane.ErrTimeout) || errors.Is(err, lane.ErrStuck) {
-		return fmt.Errorf("replaying the settings: %w", err)
-	}
+	o, err := m.reconcile(ctx, g)
 	if err != nil {
-		m.log().Info("some settings were refused", "error", err)
+		return err
+	}
+	m.log().Info("replayed", "settings", len(g.want), "missing", len(o.missing))
+	if len(o.missing) == 0 {
+		inc.readBack = &o.snap
+	}
+	inc.replayed, inc.epoch = m.resample(ctx), m.sample.Epoch
+	if o.noLink && !inc.Hearsay {
+		return errNoLink
 	}
 	return nil
-}
-
-func replayable(want, have nic.Settings) []string {
-	return slices.DeleteFunc(want.Missing(have), func(key string) bool { return want[key].Unreplayable })
-}
-
-func (m *machine) awaitLink(ctx context.Context, expected bool) error {
-	for range max(1, m.policy.LinkTimeout/pollEvery) {
-		a, err := m.dev.query(ctx)
-		m.resample(ctx)
-		if err != nil {
-			return fmt.Errorf("the device does not answer: %w", err)
-		}
-		if !a.Detached && (a.Carrier || !expected) {
-			return nil
-		}
-		if m.sample.Bus.Faults != 0 {
-			return nil // No link will come; check says why.
-		}
-		time.Sleep(pollEvery)
-	}
-	return fmt.Errorf("%w within %v", errNoLink, m.policy.LinkTimeout)
 }
 
 // check proves that the device works.
@@ -150,24 +85,11 @@ func (m *machine) check(ctx context.Context, inc *incident) error {
 
 // settle applies want until it all reads back, or will not.
 func (m *machine) settle(ctx context.Context, want nic.Settings, link bool) {
-	last := nic.Snapshot{Properties: m.properties}
-	for round := range settleRounds {
-		if round > 0 {
-			time.Sleep(settlePause)
-		}
-		if m.apply(ctx, want) != nil {
-			break
-		}
-		link = m.awaitLink(ctx, link) == nil && link // Wait in vain only once.
-		snap, err := m.dev.read(ctx)
-		if err != nil {
-			continue
-		}
-		if last = snap; len(replayable(want, snap.Settings)) == 0 {
-			break
-		}
+	o, err := m.reconcile(ctx, goal{want: want, rounds: settleRounds, link: link})
+	if err != nil {
+		m.log().Warn("the settings are not all in place", "error", err)
 	}
-	m.adopt(want, last)
+	m.adopt(want, o.snap)
 }
 
 // adopt takes what was read back as learned, and owes the rest of want.

@@ -178,31 +178,22 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 
 // change gives the device new values: all of them, or none.
 func (m *machine) change(ctx context.Context, values map[string]string) error {
-	before, want := m.record.Learned, nic.Settings{}.With(values)
+	before := m.record.Learned
 	// An earlier change may have restarted the link.
-	linked := m.sample.Carrier || time.Since(m.carrierAt) < m.policy.LinkTimeout
-	var snap nic.Snapshot
-	var err, applyErr error
-	unproved := func() bool { return err == nil && applyErr == nil && len(want.Missing(snap.Settings)) > 0 }
+	link := m.sample.Carrier || time.Since(m.carrierAt) < m.policy.LinkTimeout
 	// Twice, since a driver that is restarted as its link comes up can forget the speed.
-	for range 2 {
-		applyErr = m.dev.apply(ctx, want)
-		m.forget()                                   // The driver may have restarted.
-		if snap, err = m.dev.read(ctx); unproved() { // Drivers show some values only once there is a link.
-			linked = m.awaitLink(ctx, linked) == nil && linked
-			snap, err = m.dev.read(ctx)
-		}
-		if !unproved() {
-			break
-		}
+	o, err := m.reconcile(ctx, goal{want: nic.Settings{}.With(values), rounds: 2, link: link, hurry: true})
+	if !o.wrote {
+		return fmt.Errorf("%s cannot be changed now (%w): %w", m.id.Name, err, ErrBusy)
 	}
-	if missing := want.Missing(snap.Settings); err != nil || len(missing) > 0 {
-		why := cmp.Or(applyErr, err, errors.New("it reads back another value"))
+	m.forget() // The driver may have restarted.
+	if err != nil || len(o.missing) > 0 {
+		why := cmp.Or(o.refused, err, errors.New("it reads back another value"))
 		m.settle(ctx, before, false)
-		return fmt.Errorf("%s did not take %s (%w); the old values were put back", m.id.Name, strings.Join(missing, ", "), why)
+		return fmt.Errorf("%s did not take %s (%w); the old values were put back", m.id.Name, strings.Join(o.missing, ", "), why)
 	}
-	snap.Unsure = slices.DeleteFunc(snap.Unsure, func(key string) bool { return values[key] != "" })
-	m.absorb(snap, nic.ScopeAll)
+	o.snap.Unsure = slices.DeleteFunc(o.snap.Unsure, func(key string) bool { return values[key] != "" })
+	m.absorb(o.snap, nic.ScopeAll)
 	return nil
 }
 

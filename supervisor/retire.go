@@ -29,12 +29,8 @@ func (m *machine) rest(ctx context.Context, inc *incident) bool {
 		// Being down is not among the settings to learn.
 		inc.Whole, inc.replayed, inc.readBack = false, false, nil
 		m.journal(ctx, inc.Recovery)
-		// Even that much can hang the host, if the device is dead.
-		if m.resample(ctx) && m.sample.Present && m.sample.Bus.Faults == 0 && !m.sample.HostBusy {
-			if err := m.dev.apply(ctx, nic.Settings{nic.KeyAdmin: {Value: "down"}}); err != nil {
-				m.log().Warn("setting the retired NIC down", "error", err)
-			}
-			m.resample(ctx)
+		if _, err := m.reconcile(ctx, goal{want: nic.Settings{nic.KeyAdmin: {Value: "down"}}, rounds: 1}); err != nil {
+			m.log().Warn("setting the retired NIC down", "error", err)
 		}
 	}
 	m.show()
