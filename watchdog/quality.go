@@ -44,76 +44,78 @@ type quality struct {
 	reporters map[string]uint64 // errors, by name
 }
 
-// Expect sets the speed below which the link is slow, in Mb/s. With 0 none is.
-func (w *Watchdog) Expect(speed uint32) { w.quality.usual = speed }
+func (q *quality) expect(speed uint32) { q.usual = speed }
 
-// Excuse says that the link's recent losses were an operator's doing.
-func (w *Watchdog) Excuse() {
-	if !w.quality.flapping {
-		w.quality.losses = nil
+func (q *quality) excuse() {
+	if !q.flapping {
+		q.losses = nil
 	}
 }
 
-func (q *quality) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) {
-	if !s.Up {
+func (q *quality) restart() {
+	q.baseAt = 0
+	q.excuse()
+}
+
+func (q *quality) observe(in *input, out *output) {
+	if !in.Up {
 		q.losses, q.flapping = nil, false
 	}
-	if s.LinkChanges != prev.LinkChanges || !s.Carrier {
+	if in.LinkChanges != in.prev.LinkChanges || !in.Carrier {
 		q.baseAt = 0 // A link that comes or goes damages frames.
 	}
 	if q.errors != nil {
-		v.Errors, q.errors = append(v.Errors, *q.errors), nil
+		out.errors, q.errors = append(out.errors, *q.errors), nil
 	}
-	if w.now-q.damagedAt > cleanFor {
+	if in.now-q.damagedAt > cleanFor {
 		q.damaged = ""
 	}
-	v.impair(ereports.BusNarrowed, s.Bus.Narrowed)
-	v.impair(ereports.LinkErrors, q.damaged)
-	q.flaps(w.now, prev, s, v)
-	q.health(s, v)
-	if q.speed >= q.usual || q.speed == 0 {
-		q.slowSince = 0
-	} else if hold(&q.slowSince, true, w.now); w.now-q.slowSince >= slowFor {
-		v.impair(ereports.LinkSlow, fmt.Sprintf("the link runs at %d Mb/s, not its usual %d", q.speed, q.usual))
+	out.impair(ereports.BusNarrowed, in.Bus.Narrowed)
+	out.impair(ereports.LinkErrors, q.damaged)
+	q.flaps(in, out)
+	q.health(in, out)
+	hold(&q.slowSince, q.speed != 0 && q.speed < q.usual, in.now)
+	if q.slowSince != 0 && in.now-q.slowSince >= slowFor {
+		out.impair(ereports.LinkSlow, fmt.Sprintf("the link runs at %d Mb/s, not its usual %d", q.speed, q.usual))
 	}
 }
 
-func (v *Verdict) impair(class ereports.Class, detail string) {
+func (o *output) impair(class ereports.Class, detail string) {
 	if detail != "" {
-		v.Impaired = append(v.Impaired, Finding{Class: class, Detail: detail})
+		o.impaired = append(o.impaired, Finding{Class: class, Detail: detail})
 	}
 }
 
-func (q *quality) flaps(now moment, prev, s nic.Sample, v *Verdict) {
-	if s.Up && prev.Up && s.LinkChanges > prev.LinkChanges {
+func (q *quality) flaps(in *input, out *output) {
+	if in.Up && in.prev.Up && in.LinkChanges > in.prev.LinkChanges {
 		// Two changes are one loss. Carrier cannot tell which, since it may be a second late.
-		changes := q.odd + s.LinkChanges - prev.LinkChanges
+		changes := q.odd + in.LinkChanges - in.prev.LinkChanges
 		lost := changes / 2
 		q.odd = changes % 2
 		for range min(lost, flapLosses) {
-			q.losses = append(q.losses[max(0, len(q.losses)-flapLosses+1):], now)
+			q.losses = append(q.losses[max(0, len(q.losses)-flapLosses+1):], in.now)
 		}
 		was := q.flapping
-		if q.flapping = was || len(q.losses) == flapLosses && now-q.losses[0] <= flapWindow; q.flapping && lost > 0 {
+		if q.flapping = was || len(q.losses) == flapLosses && in.now-q.losses[0] <= flapWindow; q.flapping && lost > 0 {
 			if !was {
 				lost = flapLosses
 			}
-			v.Errors = append(v.Errors, Finding{Class: ereports.LinkFlapping, Detail: "the link keeps going down", Count: lost})
+			out.errors = append(out.errors, Finding{Class: ereports.LinkFlapping, Detail: "the link keeps going down", Count: lost})
 		}
 	}
-	if q.flapping && now-q.losses[len(q.losses)-1] > cleanFor {
+	if q.flapping && in.now-q.losses[len(q.losses)-1] > cleanFor {
 		q.losses, q.flapping = nil, false
 	}
 	if q.flapping {
-		v.impair(ereports.LinkFlapping, "the link keeps going down")
+		out.impair(ereports.LinkFlapping, "the link keeps going down")
 	}
 }
 
-func (q *quality) health(s nic.Sample, v *Verdict) {
+func (q *quality) health(in *input, out *output) {
 	var failing []string
-	for _, r := range s.Health {
+	for _, r := range in.Health {
 		if was, known := q.reporters[r.Name]; known && r.Errors > was {
-			v.Errors = append(v.Errors, Finding{
+			out.errors = append(out.errors, Finding{
 				Class: ereports.DeviceHealth, Count: r.Errors - was, Source: r.Name,
 				Detail:   fmt.Sprintf("the driver's health reporter %q saw an error", r.Name),
 				Evidence: map[string]string{"reporter": r.Name, "errors": number(r.Errors), "recoveries": number(r.Recoveries)},
@@ -127,7 +129,7 @@ func (q *quality) health(s nic.Sample, v *Verdict) {
 		}
 	}
 	if failing != nil {
-		v.impair(ereports.DeviceHealth, "the driver's health reporters show an error: "+strings.Join(failing, ", "))
+		out.impair(ereports.DeviceHealth, "the driver's health reporters show an error: "+strings.Join(failing, ", "))
 	}
 }
 

@@ -3,7 +3,6 @@ package watchdog
 import (
 	"fmt"
 
-	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -32,11 +31,11 @@ func (r *receive) forget() {
 	r.flow.streak, r.unanswered, r.since, r.dropping, r.missedSince = 0, 0, 0, false, 0
 }
 
-func (r *receive) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) []suspicion {
-	replied := s.Replies != prev.Replies
-	r.flow.observe(w.now, s.RxPackets != prev.RxPackets)
+func (r *receive) observe(in *input, out *output) {
+	replied := in.Replies != in.prev.Replies
+	r.flow.observe(in.now, in.RxPackets != in.prev.RxPackets)
 	// A saturated link has no room for a question, so none was left unanswered.
-	if s.Unasked != prev.Unasked {
+	if in.Unasked != in.prev.Unasked {
 		if r.unanswered = max(0, r.unanswered-1); r.unanswered == 0 {
 			r.since = 0
 		}
@@ -44,78 +43,68 @@ func (r *receive) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) []suspici
 	switch {
 	case replied:
 		r.answering, r.unanswered = true, 0
-	case !r.flow.idle && r.unanswered >= unansweredProbes, s.Neighbours == 0:
+	case !r.flow.idle && r.unanswered >= unansweredProbes, in.Neighbours == 0:
 		r.answering = false // They have gone, and the NIC hears well enough.
 	}
 	if replied || !r.flow.idle {
 		r.since, r.dropping, r.missedSince = 0, false, 0
 	} else {
-		r.followDrops(w, prev, s)
+		r.followDrops(in)
 	}
 	if replied && r.flow.idle {
 		r.flow.streak = 0
 	}
 
-	var doubts []suspicion
 	if r.missedSince != 0 && r.missedLast > r.missedSince {
-		doubts = append(doubts, suspicion{since: r.missedSince, limit: 2 * w.cfg.RxStall,
-			finding: deaf(false, "nothing arrives, and the count of missed frames rises")})
+		out.suspect(r.missedSince, 2*in.cfg.RxStall, rxStall, "receive stall: nothing arrives, and the count of missed frames rises")
 	}
 	if r.answering && r.since != 0 {
-		doubts = append(doubts, r.silence(w, s))
+		out.suspicions = append(out.suspicions, r.silence(in))
 	}
-	r.probe(w, s, v)
-	return doubts
+	r.probe(in, out)
 }
 
-func (r *receive) followDrops(w *Watchdog, prev, s nic.Sample) {
-	missed := s.RxMissed > prev.RxMissed
-	r.dropping = r.dropping || missed || s.RxDropped > prev.RxDropped
+func (r *receive) followDrops(in *input) {
+	missed := in.RxMissed > in.prev.RxMissed
+	r.dropping = r.dropping || missed || in.RxDropped > in.prev.RxDropped
 	switch {
 	case missed:
-		if r.missedLast = w.now; r.missedSince == 0 {
-			r.missedSince = w.now
+		if r.missedLast = in.now; r.missedSince == 0 {
+			r.missedSince = in.now
 		}
-	case w.now-r.missedLast > w.cfg.Indirect:
+	case in.now-r.missedLast > in.cfg.Indirect:
 		r.missedSince = 0
 	}
 }
 
 // silence is quick to judge when a steady flow stopped too: that is a second
 // witness, where a slow ARP responder on a quiet link is only one.
-func (r *receive) silence(w *Watchdog, s nic.Sample) suspicion {
-	d := suspicion{since: r.since, limit: w.cfg.Indirect}
+func (r *receive) silence(in *input) suspicion {
+	d := suspicion{since: r.since, limit: in.cfg.Indirect}
 	if r.flow.steady() {
-		d.since, d.limit = r.flow.moved, w.stallLimit(w.cfg.RxStall)
+		d.since, d.limit = r.flow.moved, in.stallLimit(in.cfg.RxStall)
 	}
 	if r.unanswered < unansweredProbes {
-		d.limit = max(d.limit, w.now-d.since+w.cfg.Interval)
+		d.limit = max(d.limit, in.now-d.since+in.cfg.Interval)
 	}
 	d.finding = func() Finding {
-		detail := fmt.Sprintf("nothing arrives, and no neighbour answers any more (%d asked)", s.Neighbours)
+		detail := fmt.Sprintf("receive stall: nothing arrives, and no neighbour answers any more (%d asked)", in.Neighbours)
 		if r.dropping {
-			detail += ", while the count of dropped frames rises"
+			return rxStallLikely.finding(detail + ", while the count of dropped frames rises")
 		}
-		return deaf(!r.dropping, detail)()
+		return silence.finding(detail)
 	}
 	return d
 }
 
-func deaf(hearsay bool, detail string) func() Finding {
-	return func() Finding {
-		return Finding{Class: ereports.DeviceStall, Detail: "receive stall: " + detail,
-			Remedy: nic.RungLink, Receive: true, Hearsay: hearsay}
-	}
-}
-
-func (r *receive) probe(w *Watchdog, s nic.Sample, v *Verdict) {
+func (r *receive) probe(in *input, out *output) {
 	var doubtSince moment
 	switch {
-	case s.Neighbours == 0:
+	case in.Neighbours == 0:
 		return
 	case !r.answering:
 	case !r.flow.idle:
-		if w.now-r.probed < busyProbeFactor*w.cfg.Probe {
+		if in.now-r.probed < busyProbeFactor*in.cfg.Probe {
 			return
 		}
 	case r.since != 0:
@@ -123,11 +112,11 @@ func (r *receive) probe(w *Watchdog, s nic.Sample, v *Verdict) {
 	case r.flow.steady():
 		doubtSince = r.flow.moved
 	}
-	if w.probeDue(r.probed, doubtSince, w.cfg.Interval*3/2) {
-		v.Probe |= nic.ProbeNeighbours
-		r.probed = w.now
+	if in.probeDue(r.probed, doubtSince, in.cfg.Interval*3/2) {
+		out.probe |= nic.ProbeNeighbours
+		r.probed = in.now
 		if r.unanswered++; r.since == 0 {
-			r.since = w.now
+			r.since = in.now
 		}
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -76,18 +75,19 @@ func (t *transmit) answer(now moment, a nic.Answer) {
 	t.handed, t.handedAt = total, now
 }
 
-func (t *transmit) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) []suspicion {
+func (t *transmit) observe(in *input, out *output) {
+	prev, s := in.prev, in.Sample
 	if len(t.queues) != len(s.Queues) || len(prev.Queues) != len(s.Queues) {
 		t.forget()
 		t.queues, prev = make([]queue, len(s.Queues)), s
 	}
 	moved := s.TxPackets != prev.TxPackets
-	t.flow.observe(w.now, moved)
+	t.flow.observe(in.now, moved)
 	t.live = t.live || t.flow.steady()
 	if moved {
 		t.unsentSince = 0
 	}
-	t.followQueues(w, prev, s)
+	out.driverCalled = t.followQueues(in.now, prev, s)
 	switch {
 	case moved || probesComplete(prev.ProbeBacklog, s.ProbeBacklog, t.probeFresh):
 		t.probeSince = 0
@@ -96,12 +96,13 @@ func (t *transmit) observe(w *Watchdog, prev, s nic.Sample, v *Verdict) []suspic
 	}
 	t.weighHandover(s)
 
-	doubts := t.doubts(w, s)
-	if len(doubts) == 0 {
+	others := len(out.suspicions)
+	t.suspect(in, out)
+	own := out.suspicions[others:]
+	if len(own) == 0 {
 		t.base = nil
 	}
-	t.probe(w, doubts, v)
-	return doubts
+	out.probe |= t.probe(in, own)
 }
 
 // probesComplete allows for drivers that reclaim a frame only when they are
@@ -110,23 +111,21 @@ func probesComplete(before, after uint64, sent bool) bool {
 	return after == 0 || after < before || sent && after == before
 }
 
-func (t *transmit) followQueues(w *Watchdog, prev, s nic.Sample) {
-	for i, now := range s.Queues {
+// followQueues reports whether the host's watchdog has fired afresh.
+func (t *transmit) followQueues(now moment, prev, s nic.Sample) (fired bool) {
+	for i, is := range s.Queues {
 		q, was := &t.queues[i], prev.Queues[i]
-		if now.Inflight == 0 || now.Inflight < was.Inflight {
-			q.since = 0
-		} else if q.since == 0 {
-			q.since = w.now
-		}
-		if now.Timeouts > was.Timeouts {
-			if q.timedOut != 0 && w.now-q.timedOut <= timeoutsApart {
-				q.repeated = w.now
+		hold(&q.since, is.Inflight != 0 && is.Inflight >= was.Inflight, now)
+		if is.Timeouts > was.Timeouts {
+			if q.timedOut != 0 && now-q.timedOut <= timeoutsApart {
+				q.repeated = now
 			} else {
-				w.calmUntil = w.now + min(driverTurn, w.cfg.Grace)
+				fired = true
 			}
-			q.timedOut = w.now
+			q.timedOut = now
 		}
 	}
+	return fired
 }
 
 // weighHandover clears a queue that only looks stuck. On a busy link every
@@ -167,55 +166,43 @@ func (t *transmit) weighHandover(s nic.Sample) {
 	}
 }
 
-func stall(detail string) func() Finding {
-	return func() Finding {
-		return Finding{Class: ereports.DeviceStall, Detail: "transmit stall: " + detail, Remedy: nic.RungLink}
-	}
-}
-
-func (t *transmit) doubts(w *Watchdog, s nic.Sample) []suspicion {
-	var doubts []suspicion
-	firm := w.stallLimit(w.cfg.TxStall)
+func (t *transmit) suspect(in *input, out *output) {
+	firm := in.stallLimit(in.cfg.TxStall)
 	for i, q := range t.queues {
 		if q.since != 0 {
-			d := suspicion{since: max(q.since, t.flow.moved), limit: firm, finding: queueStall(i, s.Queues[i])}
+			d := suspicion{since: max(q.since, t.flow.moved), limit: firm, finding: queueStall(i, in.Queues[i])}
 			// Other queues work, and drivers mend a lost interrupt themselves.
 			if q.since+2*firm < d.since+firm {
 				d.since, d.limit = q.since, 2*firm
 			}
-			doubts = append(doubts, d)
+			out.suspicions = append(out.suspicions, d)
 		}
-		if q.repeated != 0 && w.now-q.repeated <= timeoutsApart && w.now-w.pausedAt > timeoutsApart {
-			doubts = append(doubts, suspicion{since: q.repeated, limit: firm,
-				finding: stall(fmt.Sprintf("queue %d keeps timing out, and its driver has not cured it", i))})
+		if q.repeated != 0 && in.now-q.repeated <= timeoutsApart && !in.pausedWithin(timeoutsApart) {
+			out.suspect(q.repeated, firm, txStall, fmt.Sprintf("transmit stall: queue %d keeps timing out, and its driver has not cured it", i))
 		}
 	}
 	if t.probeSince != 0 {
-		doubts = append(doubts, suspicion{since: t.probeSince, limit: firm, finding: stall("test frames do not complete")})
+		out.suspect(t.probeSince, firm, txStall, "transmit stall: test frames do not complete")
 	}
-	if t.unsentSince != 0 && !s.Accounted && s.TxPackets > 0 {
-		limit := w.cfg.Indirect
+	// One frame that the driver threw away is no stall.
+	if t.unsentSince != 0 && t.unsentRises > 1 && !in.Accounted && in.TxPackets > 0 {
+		limit := in.cfg.Indirect
 		if !t.live {
 			limit *= 3
 		}
-		// One frame that the driver threw away is no stall.
-		if t.unsentRises > 1 {
-			doubts = append(doubts, suspicion{since: t.unsentSince, limit: limit,
-				finding: stall("the driver takes frames, but its count of sent ones stands still")})
-		}
+		out.suspect(t.unsentSince, limit, txStall, "transmit stall: the driver takes frames, but its count of sent ones stands still")
 	}
-	return doubts
 }
 
 func queueStall(i int, q nic.Queue) func() Finding {
 	return func() Finding {
-		return stall(fmt.Sprintf("queue %d has %d bytes in flight and nothing completes", i, q.Inflight))()
+		return txStall.finding(fmt.Sprintf("transmit stall: queue %d has %d bytes in flight and nothing completes", i, q.Inflight))
 	}
 }
 
 // probe gives an idle device work, so that a stall shows, and gives a doubted
 // one the chance to clear itself.
-func (t *transmit) probe(w *Watchdog, doubts []suspicion, v *Verdict) {
+func (t *transmit) probe(in *input, doubts []suspicion) nic.Probe {
 	var doubtSince moment
 	if t.flow.idle {
 		for _, d := range doubts {
@@ -225,9 +212,11 @@ func (t *transmit) probe(w *Watchdog, doubts []suspicion, v *Verdict) {
 			doubtSince = t.flow.moved
 		}
 	}
-	needed := t.flow.idle || !w.last.Accounted
-	if t.probeFresh = needed && w.probeDue(t.probed, doubtSince, 0); t.probeFresh {
-		t.probed = w.now
-		v.Probe |= nic.ProbeTransmit
+	needed := t.flow.idle || !in.Accounted
+	t.probeFresh = needed && in.probeDue(t.probed, doubtSince, 0)
+	if !t.probeFresh {
+		return 0
 	}
+	t.probed = in.now
+	return nic.ProbeTransmit
 }

@@ -11,7 +11,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -48,20 +47,6 @@ const (
 	asleep = time.Second
 )
 
-// A Finding is an error, ready to be posted.
-type Finding struct {
-	Class    ereports.Class
-	Detail   string
-	Count    uint64 // of errors, if there were several
-	Source   string // tells errors of one class apart, where they should not be added up
-	Evidence map[string]string
-	// The rest applies to fatal findings.
-	Age     time.Duration // how long the evidence has stood
-	Remedy  nic.Rung      // the gentlest rung that could cure it
-	Receive bool          // only frames arriving prove a cure
-	Hearsay bool          // the device itself showed nothing wrong
-}
-
 // A Verdict is what follows from one sample.
 type Verdict struct {
 	// Fatal is the cause of a failure, then whatever confirms it.
@@ -82,39 +67,29 @@ type Verdict struct {
 	Detail bool      // of that query
 }
 
-// A moment is a time on the watchdog's own clock, which skips what it slept
-// through. Zero means never.
-type moment = time.Duration
-
-// A suspicion is a finding that has yet to last long enough.
-type suspicion struct {
-	since   moment
-	limit   time.Duration
-	finding func() Finding // lazy, since most suspicions pass
-	// proven means that it needs no query, because it is about one.
-	proven bool
-}
-
-// A Watchdog watches one NIC. It is not safe for concurrent use.
+// A Watchdog watches one NIC. It feeds the detectors, and confirms what they
+// suspect. It is not safe for concurrent use.
 type Watchdog struct {
-	cfg  Config
-	wall time.Time
-	now  moment
-	last nic.Sample
+	cfg      Config
+	wall     time.Time
+	now      moment
+	last     nic.Sample
+	query    query
+	counters nic.Counters // in the last answer
+	detached bool         // likewise
 
-	failed    moment // since when samples have had a Failure
-	calmUntil moment // stalls do not count before this
-	paused    uint64
-	pausedAt  moment
+	sentAt, receivedAt moment
+	paused             uint64
+	pausedAt           moment
+	failed             moment // since when samples have had a Failure
+	driverUntil        moment // the driver is at work on a cure until then
 
-	tx  transmit
-	rx  receive
-	cmd command
-	bus transport
-
-	testimony testimony
-	quality   quality
-	counters  nic.Counters // in the last answer
+	tx      transmit
+	rx      receive
+	cmd     command
+	bus     transport
+	reports reports
+	quality quality
 }
 
 // New returns a Watchdog that has seen nothing.
@@ -124,12 +99,17 @@ func New(cfg Config) *Watchdog {
 
 // Restart forgets all suspicions, as after a reset, and any query in flight.
 func (w *Watchdog) Restart() {
-	w.disturb()
-	w.last.Present, w.cmd, w.bus = false, command{}, transport{}
-	w.rx, w.testimony, w.failed = receive{}, testimony{}, 0
-	w.quality.baseAt = 0
-	w.Excuse()
+	w.last.Present, w.query, w.detached, w.failed, w.receivedAt = false, query{}, false, 0, 0
+	w.rx, w.cmd, w.bus, w.reports = receive{}, command{}, transport{}, reports{}
+	w.tx.forget()
+	w.quality.restart()
 }
+
+// Expect sets the speed below which the link is slow, in Mb/s. With 0 none is.
+func (w *Watchdog) Expect(speed uint32) { w.quality.expect(speed) }
+
+// Excuse says that the link's recent losses were an operator's doing.
+func (w *Watchdog) Excuse() { w.quality.excuse() }
 
 // disturb voids the evidence of stalls.
 func (w *Watchdog) disturb() {
@@ -139,73 +119,97 @@ func (w *Watchdog) disturb() {
 
 // Observe takes the next sample.
 func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
-	gap := at.Sub(w.wall)
-	w.wall, w.now = at, w.now+min(gap, 2*w.cfg.Interval)
-	prev := w.last
+	in := w.advance(at, s)
+	var out output
+	var v Verdict
+	w.bus.report(&in, &out)
+	w.reports.collect(&in, &out)
+	w.quality.observe(&in, &out)
+	hold(&w.failed, s.Failure != nil, w.now)
+	switch {
+	case w.failed != 0:
+		w.concede(&v)
+	case !s.Present || !s.Up:
+		w.reports.release(&in, false, &out)
+		w.disturb()
+		w.bus.forget()
+		w.cmd.forget(w.now)
+		w.detached, v.Calm = false, s.Present
+	default:
+		v.Suspect = w.detect(&in, &out)
+		w.judge(out.suspicions, &v)
+		w.reports.release(&in, v.Suspect, &out)
+	}
+	v.Errors, v.Survived, v.Impaired, v.Probe = out.errors, out.survived, out.impaired, out.probe
+	return v
+}
+
+// advance moves the clock to a sample.
+func (w *Watchdog) advance(at time.Time, s nic.Sample) input {
+	gap, prev := at.Sub(w.wall), w.last
+	w.wall, w.now, w.last = at, w.now+min(gap, 2*w.cfg.Interval), s
 	if !prev.Present || prev.Epoch != s.Epoch || gap > asleep+w.cfg.Interval {
 		prev = s
 		w.disturb()
-		w.bus.since = 0
+		w.bus.forget()
 	}
-	w.last = s
+	if s.Carrier && s.TxPackets != prev.TxPackets {
+		w.sentAt = w.now
+	}
+	if s.Carrier && s.RxPackets != prev.RxPackets {
+		w.receivedAt = w.now
+	}
+	return input{Sample: s, prev: prev, cfg: w.cfg, now: w.now, pausedAt: w.pausedAt, detached: w.detached,
+		carrying: w.now-min(w.sentAt, w.receivedAt) < w.cfg.Indirect}
+}
 
-	var v Verdict
-	w.bus.report(w, s, &v)
-	w.testimony.hear(w.now, s, &v)
-	w.quality.observe(w, prev, s, &v)
-	if hold(&w.failed, s.Failure != nil, w.now); w.failed != 0 {
-		w.concede(s, &v)
-		return v
-	}
-	if !s.Present || !s.Up {
-		w.testimony.release(w, s, false, &v)
-		w.disturb()
-		w.bus.since = 0
-		w.cmd.forget(w.now)
-		v.Calm = s.Present
-		return v
-	}
-	if s.LinkChanges != prev.LinkChanges || !s.Carrier {
+// detect gathers suspicions of a NIC that is up, and reports whether its driver is at work on it.
+func (w *Watchdog) detect(in *input, out *output) (driverAtWork bool) {
+	if in.LinkChanges != in.prev.LinkChanges || !in.Carrier {
 		w.disturb()
 	}
-	doubts := append(w.bus.observe(w, s), w.testimony.observe(w, s)...)
-	if s.Carrier {
-		doubts = append(doubts, w.tx.observe(w, prev, s, &v)...)
-		doubts = append(doubts, w.rx.observe(w, prev, s, &v)...)
+	w.bus.observe(in, out)
+	w.reports.observe(in, out)
+	if in.Carrier {
+		w.tx.observe(in, out)
+		w.rx.observe(in, out)
 	}
-	if w.cmd.detached != 0 || w.now < w.calmUntil {
-		doubts, v.Suspect = nil, true // The driver is at work on it.
+	if out.driverCalled {
+		w.driverUntil = w.now + min(driverTurn, w.cfg.Grace)
 	}
-	w.judge(append(doubts, w.cmd.observe(w, s)...), &v)
-	w.testimony.release(w, s, v.Suspect, &v)
-	return v
+	driverAtWork = w.detached || w.now < w.driverUntil
+	if driverAtWork {
+		out.suspicions = nil
+	}
+	w.cmd.observe(in, w.query, out)
+	return driverAtWork
 }
 
 // concede takes the back end's word that it has failed. A fault of the bus is
 // then the likelier cause.
-func (w *Watchdog) concede(s nic.Sample, v *Verdict) {
-	v.Fatal, v.Suspect = []Finding{reported(*s.Failure)}, true
-	if s.Bus.Faults != 0 {
-		v.Fatal = slices.Insert(v.Fatal, 0, busFinding(s.Bus.Faults))
+func (w *Watchdog) concede(v *Verdict) {
+	v.Fatal, v.Suspect = []Finding{reported(*w.last.Failure)}, true
+	if faults := w.last.Bus.Faults; faults != 0 {
+		v.Fatal = slices.Insert(v.Fatal, 0, busFinding(faults))
 	}
 	v.Fatal = w.bus.explain(v.Fatal)
 	v.Fatal[0].Age, v.Fatal[0].Evidence = w.now-w.failed, w.evidence(v.Fatal[0].Evidence)
 }
 
 // judge turns ripe suspicions into findings, and asks about the others.
-func (w *Watchdog) judge(doubts []suspicion, v *Verdict) {
-	v.Calm = len(doubts) == 0 && !v.Suspect
+func (w *Watchdog) judge(suspicions []suspicion, v *Verdict) {
+	v.Calm = len(suspicions) == 0 && !v.Suspect
+	// A host that has been busy for this long is not just reconfiguring.
+	overdue := w.query.asked != 0 && w.now-w.query.asked >= w.cfg.Command
 	urgent := false
-	for _, d := range doubts {
+	for _, d := range suspicions {
 		age := w.now - d.since
 		if age < doubtAfter && age < d.limit {
 			continue
 		}
 		v.Suspect = true
 		from := d.since + d.limit*2/5
-		// A host that has been busy for this long is not just reconfiguring.
-		confirmed := d.proven || w.cmd.confirms(from) || w.cmd.overdue(w)
-		if age >= d.limit && confirmed {
+		if age >= d.limit && (d.proven || w.query.answered >= from || overdue) {
 			f := d.finding()
 			f.Age = age
 			if !slices.ContainsFunc(v.Fatal, func(o Finding) bool { return o.Class == f.Class }) {
@@ -216,33 +220,43 @@ func (w *Watchdog) judge(doubts []suspicion, v *Verdict) {
 		}
 	}
 	if len(v.Fatal) > 0 {
-		age := v.Fatal[0].Age
-		v.Fatal = w.bus.explain(w.testimony.explain(w.bus.blame(w, v.Fatal)))
-		v.Fatal[0].Age, v.Fatal[0].Evidence = age, w.evidence(v.Fatal[0].Evidence)
+		v.Fatal = w.explain(v.Fatal)
 	}
-	if w.cmd.asked == 0 && (urgent || w.now-w.cmd.lastAsked >= routine) {
-		w.cmd.asked, w.cmd.lastAsked = w.now, w.now
+	if w.query.asked == 0 && (urgent || w.now-w.query.lastAsked >= routine) {
 		v.Query, v.Detail = true, urgent || v.Suspect || !w.last.Accounted
-		w.cmd.detail = v.Detail
+		w.query.asked, w.query.lastAsked, w.query.detail = w.now, w.now, v.Detail
 		w.tx.asking(w.last)
 	}
 }
 
+// explain puts the cause of a failure first, with its age and the evidence.
+func (w *Watchdog) explain(fatal []Finding) []Finding {
+	age := fatal[0].Age
+	fatal = w.bus.explain(w.reports.explain(w.bus.blame(w.now, fatal)))
+	fatal[0].Age, fatal[0].Evidence = age, w.evidence(fatal[0].Evidence)
+	return fatal
+}
+
 // Answer takes the result of the query that a Verdict asked for.
 func (w *Watchdog) Answer(a nic.Answer, err error) {
-	detail := w.cmd.detail
-	if !w.cmd.answer(w.now, a, err) {
+	if w.query.asked == 0 {
+		return
+	}
+	w.query.answered, w.query.asked, w.detached = w.query.asked, 0, err == nil && a.Detached
+	w.cmd.answer(w.now, a, err)
+	if err != nil {
 		return
 	}
 	if !a.Up {
-		w.bus.since = 0
+		w.bus.forget()
 	}
 	if !a.Up || !a.Carrier || a.Detached {
 		w.disturb()
 		return
 	}
 	w.counters = a.Counters
-	if w.quality.answer(w.now, a); !detail {
+	w.quality.answer(w.now, a)
+	if !w.query.detail {
 		return
 	}
 	// A paused port may not transmit, however healthy it is.
@@ -253,47 +267,3 @@ func (w *Watchdog) Answer(a nic.Answer, err error) {
 	w.paused = a.Paused
 	w.tx.answer(w.now, a)
 }
-
-// stallLimit lengthens a limit on a link that is being paused, since the count
-// of pause frames may be refreshed only every few seconds.
-func (w *Watchdog) stallLimit(limit time.Duration) time.Duration {
-	if w.pausedAt != 0 && w.now-w.pausedAt < 2*w.cfg.Indirect {
-		return max(limit, w.cfg.Indirect)
-	}
-	return limit
-}
-
-// probeDue paces probes: often while a doubt is fresh, else at the routine rate.
-func (w *Watchdog) probeDue(last, doubtSince moment, often time.Duration) bool {
-	if w.cfg.Probe == 0 {
-		return false
-	}
-	if doubtSince != 0 && w.now-doubtSince <= 2*w.cfg.Indirect {
-		return w.now-last >= often
-	}
-	return w.now-last >= w.cfg.Probe
-}
-
-// A flow follows a packet counter.
-type flow struct {
-	moved  moment
-	streak int  // samples in a row, up to moved, in which it moved
-	idle   bool // it did not move in the last sample
-}
-
-// steadyStreak is how many samples in a row make a flow steady. It also shows
-// that the counter is not refreshed from a slow timer.
-const steadyStreak = 5
-
-func (f *flow) observe(now moment, moved bool) {
-	if moved {
-		if f.idle {
-			f.streak = 0
-		}
-		f.moved = now
-		f.streak++
-	}
-	f.idle = !moved
-}
-
-func (f *flow) steady() bool { return f.streak >= steadyStreak }

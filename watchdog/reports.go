@@ -7,10 +7,10 @@ import (
 	"github.com/nicwarden/nicwarden/nic"
 )
 
-// testimony weighs what a driver says of its device. A driver that reports a
+// reports weighs what a driver says of its device. A driver that reports a
 // fatal error is usually about to mend it, so its word alone resets nothing.
 // The report is held until the NIC either fails or shows that it works.
-type testimony struct {
+type reports struct {
 	held        []Finding
 	first, last moment
 	sent        uint64 // the count of frames sent, at the first report
@@ -27,77 +27,77 @@ func reported(r nic.Report) Finding {
 	return f
 }
 
-func (t *testimony) hear(now moment, s nic.Sample, v *Verdict) {
-	t.hadLink = t.hadLink || s.Carrier
-	for _, r := range s.Reports {
-		f := reported(r)
-		if r.Remedy == "" {
-			v.Errors = append(v.Errors, f)
+func (r *reports) collect(in *input, out *output) {
+	r.hadLink = r.hadLink || in.Carrier
+	for _, report := range in.Reports {
+		f := reported(report)
+		if f.Remedy == "" {
+			out.errors = append(out.errors, f)
 			continue
 		}
-		if t.last = now; t.held == nil {
-			t.first, t.sent = now, s.TxPackets
+		if r.last = in.now; r.held == nil {
+			r.first, r.sent = in.now, in.TxPackets
 		}
-		if i := slices.IndexFunc(t.held, func(h Finding) bool { return h.Class == f.Class }); i >= 0 {
-			t.held[i].Count += f.Count
+		if i := slices.IndexFunc(r.held, func(h Finding) bool { return h.Class == f.Class }); i >= 0 {
+			r.held[i].Count += f.Count
 		} else {
-			t.held = append(t.held, f)
+			r.held = append(r.held, f)
 		}
 	}
 }
 
 // grave returns a held report that is more than a stall, which drivers also
 // report when a cable is pulled or the switch sends pause frames.
-func (t *testimony) grave() (Finding, bool) {
-	i := slices.IndexFunc(t.held, func(f Finding) bool { return f.Class != ereports.DeviceStall })
+func (r *reports) grave() (Finding, bool) {
+	i := slices.IndexFunc(r.held, func(f Finding) bool { return f.Class != ereports.DeviceStall })
 	if i < 0 {
 		return Finding{}, false
 	}
-	return t.held[i], true
+	return r.held[i], true
 }
 
 // observe finds a second witness: a link that does not return, or a report that
 // is repeated while nothing is sent.
-func (t *testimony) observe(w *Watchdog, s nic.Sample) []suspicion {
-	f, grave := t.grave()
+func (r *reports) observe(in *input, out *output) {
+	f, grave := r.grave()
 	switch {
-	case t.held == nil:
-		return nil
-	case !s.Carrier && grave && t.hadLink:
+	case r.held == nil:
+		return
+	case !in.Carrier && grave && r.hadLink:
 		f.Detail += ", and the link has not come back"
-	case s.Carrier && s.TxPackets == t.sent && t.last-t.first >= w.cfg.Indirect && w.now-w.pausedAt > timeoutsApart:
-		f = t.held[0]
+	case in.Carrier && in.TxPackets == r.sent && r.last-r.first >= in.cfg.Indirect && !in.pausedWithin(timeoutsApart):
+		f = r.held[0]
 		f.Detail += ", again and again, and nothing is sent"
 	default:
-		return nil
+		return
 	}
-	return []suspicion{{since: t.first, limit: w.cfg.Grace, finding: func() Finding { return f }}}
+	out.suspicions = append(out.suspicions, suspicion{since: r.first, limit: in.cfg.Grace, finding: func() Finding { return f }})
 }
 
 // release lets go of reports that no failure has followed.
-func (t *testimony) release(w *Watchdog, s nic.Sample, doubted bool, v *Verdict) {
-	works := s.Carrier && s.TxPackets != t.sent && !doubted
-	switch age := w.now - t.first; {
-	case t.held == nil, len(v.Fatal) > 0:
-	case works && w.now-t.last >= w.cfg.Indirect, !doubted && age > w.cfg.Grace, age > 3*w.cfg.Grace, !s.Up:
-		v.Errors, v.Survived, t.held = append(v.Errors, t.held...), v.Survived || works, nil
+func (r *reports) release(in *input, doubted bool, out *output) {
+	works := in.Carrier && in.TxPackets != r.sent && !doubted
+	switch age := in.now - r.first; {
+	case r.held == nil:
+	case works && in.now-r.last >= in.cfg.Indirect, !doubted && age > in.cfg.Grace, age > 3*in.cfg.Grace, !in.Up:
+		out.errors, out.survived, r.held = append(out.errors, r.held...), out.survived || works, nil
 	}
 }
 
 // explain adds the held reports to a failure. One that is graver than a stall
 // is its cause.
-func (t *testimony) explain(fatal []Finding) []Finding {
-	for _, f := range t.held {
+func (r *reports) explain(fatal []Finding) []Finding {
+	for _, f := range r.held {
 		i := slices.IndexFunc(fatal, func(o Finding) bool { return o.Class == f.Class })
 		switch {
 		case i >= 0: // The driver's word makes it more than hearsay.
-			fatal[i].Hearsay = false
+			fatal[i].Certainty, fatal[i].Hearsay = Certain, false
 		case f.Class == ereports.DeviceStall:
 			fatal = append(fatal, f)
 		default:
 			fatal = slices.Insert(fatal, 0, f)
 		}
 	}
-	t.held = nil
+	r.held = nil
 	return fatal
 }
