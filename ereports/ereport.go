@@ -86,6 +86,8 @@ const (
 	LinkErrors   Class = "ereport.io.link.errors"
 	LinkFlapping Class = "ereport.io.link.flapping"
 	LinkSlow     Class = "ereport.io.link.slow"
+	// LinkSilent is trouble on the path: neighbours that answered no longer do.
+	LinkSilent Class = "ereport.io.link.silent"
 
 	// LogOverflow stands in for ereports that could not be kept.
 	LogOverflow Class = "ereport.nicwarden.overflow"

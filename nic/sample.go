@@ -16,8 +16,10 @@ type Sample struct {
 
 	TxPackets uint64
 	RxPackets uint64
+	// These two may be read only while RxPackets stands still, so one rise may be old.
 	RxMissed  uint64 // frames lost for want of buffers
 	RxDropped uint64 // frames dropped for any other reason
+
 	Discarded uint64 // frames dropped by drop-mode
 
 	Queues []Queue
@@ -132,6 +134,8 @@ type Answer struct {
 	Detached bool
 	Speed    uint32 // in Mb/s; 0 if unknown
 	Counters Counters
+	// Receiver is filled when detail was asked for, and may be at other times.
+	Receiver Receiver
 
 	// The rest is filled only when detail was asked for.
 
@@ -139,6 +143,14 @@ type Answer struct {
 	// Handed counts the bytes handed to the driver: for each queue if the host
 	// can tell, else as one total, else not at all.
 	Handed []uint64
+}
+
+// A Receiver is what a device's registers say of its receive path. The zero
+// value is healthy, and is also what a back end that cannot read them reports.
+type Receiver struct {
+	Disabled  bool
+	Starved   bool   // its ring has no free buffer
+	Registers string // the raw evidence
 }
 
 // A Probe is a set of test frames.

@@ -95,7 +95,7 @@ func TestASilentNetwork(t *testing.T) {
 		w.ports[0].Silence(true)
 		time.Sleep(time.Hour)
 		equal(t, "resets", w.did("reset"), "reset:eth0:link")
-		equal(t, "history", w.news(), "stall lost degraded")
+		equal(t, "history", w.news(), "silent lost degraded")
 		for range 360 { // It then comes and goes for an hour.
 			w.ports[0].Silence(false)
 			time.Sleep(3 * time.Second)

@@ -41,6 +41,8 @@ type suspicion struct {
 	finding func() Finding // lazy, since most suspicions pass
 	// proven means that it needs no query, because it is about one.
 	proven bool
+	// confirmFrom, if set, is the earliest that the confirming query may begin.
+	confirmFrom moment
 }
 
 func (o *output) suspect(since moment, limit time.Duration, s symptom, detail string) {

@@ -43,7 +43,7 @@ var (
 	txStall       = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink}
 	rxStall       = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true}
 	rxStallLikely = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true, Certainty: Likely}
-	silence       = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true, Certainty: Possible, Hearsay: true}
+	silence       = symptom{Class: ereports.LinkSilent, Remedy: nic.RungLink, Receive: true, Certainty: Possible, Hearsay: true}
 	noResponse    = symptom{Class: ereports.DeviceNoResponse, Remedy: nic.RungRebind}
 	busDisabled   = symptom{Class: ereports.BusDisabled, Remedy: nic.RungRebind}
 	fatalBusError = symptom{Class: ereports.BusUncorrectable, Remedy: nic.RungFunction}

@@ -3,6 +3,7 @@ package watchdog
 import (
 	"fmt"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -13,8 +14,8 @@ const (
 	busyProbeFactor = 5
 )
 
-// receive tells a deaf NIC from a quiet network, by its drop counters and by
-// neighbours that answered a moment ago.
+// receive tells a deaf NIC from a quiet network. Only the device's counters and
+// registers can show that it is deaf; neighbours show that somebody should be heard.
 type receive struct {
 	flow flow
 
@@ -22,101 +23,180 @@ type receive struct {
 	probed     moment // the last neighbour probe
 	unanswered int    // probes since the last reply
 	since      moment // the first probe since anything arrived
-	dropping   bool   // a drop counter rose since anything arrived
+	oneWay     moment // since when frames have arrived, though they answer no more
 
-	missedSince, missedLast moment
+	missed, dropped rise
+	registers       nic.Receiver
+	shownAt         moment // when they first showed a stopped receiver
 }
 
+// A rise follows a counter of lost frames while nothing arrives.
+type rise struct {
+	first, last moment
+	count       int
+}
+
+func (r *rise) observe(now moment, rose bool) {
+	if rose {
+		hold(&r.first, true, now)
+		r.last = now
+		r.count++
+	}
+}
+
+// sustained rules out frames that were lost while others still arrived. A back
+// end may read the counter late, and a driver may refresh it later still.
+func (r *rise) sustained() bool { return r.count >= 3 }
+
 func (r *receive) forget() {
-	r.flow.streak, r.unanswered, r.since, r.dropping, r.missedSince = 0, 0, 0, false, 0
+	r.flow.streak, r.unanswered = 0, 0
+	r.clear()
+}
+
+// clear drops what an arriving frame disproves.
+func (r *receive) clear() {
+	r.since, r.missed, r.dropped, r.shownAt = 0, rise{}, rise{}, 0
+}
+
+func (r *receive) answer(now moment, a nic.Answer) {
+	r.registers = a.Receiver
+	hold(&r.shownAt, a.Receiver.Disabled || a.Receiver.Starved, now)
 }
 
 func (r *receive) observe(in *input, out *output) {
 	replied := in.Replies != in.prev.Replies
 	r.flow.observe(in.now, in.RxPackets != in.prev.RxPackets)
-	// A saturated link has no room for a question, so none was left unanswered.
-	if in.Unasked != in.prev.Unasked {
-		if r.unanswered = max(0, r.unanswered-1); r.unanswered == 0 {
-			r.since = 0
-		}
-	}
-	switch {
-	case replied:
-		r.answering, r.unanswered = true, 0
-	case !r.flow.idle && r.unanswered >= unansweredProbes, in.Neighbours == 0:
-		r.answering = false // They have gone, and the NIC hears well enough.
-	}
+	r.followNeighbours(in, replied)
 	if replied || !r.flow.idle {
-		r.since, r.dropping, r.missedSince = 0, false, 0
+		r.clear()
 	} else {
-		r.followDrops(in)
+		r.followCounters(in)
 	}
 	if replied && r.flow.idle {
 		r.flow.streak = 0
 	}
 
-	if r.missedSince != 0 && r.missedLast > r.missedSince {
-		out.suspect(r.missedSince, 2*in.cfg.RxStall, rxStall, "receive stall: nothing arrives, and the count of missed frames rises")
+	if r.missed.sustained() {
+		out.suspect(r.missed.first, 2*in.cfg.RxStall, rxStall, "receive stall: nothing arrives, and the count of missed frames rises")
 	}
-	if r.answering && r.since != 0 {
+	if r.shownAt != 0 {
+		out.suspicions = append(out.suspicions, r.stopped(in))
+	} else if r.silent() {
 		out.suspicions = append(out.suspicions, r.silence(in))
 	}
-	r.probe(in, out)
+	if r.oneWay != 0 && in.now-r.oneWay >= in.cfg.Indirect && r.unanswered >= 2*unansweredProbes {
+		r.oneWay = 0
+		out.errors = append(out.errors, Finding{Class: ereports.LinkSilent,
+			Detail: fmt.Sprintf("frames have arrived, but no neighbour answers any more (%d asked); they have gone, or the path is one-way", in.Neighbours)})
+	}
+	out.probe |= r.probe(in)
 }
 
-func (r *receive) followDrops(in *input) {
-	missed := in.RxMissed > in.prev.RxMissed
-	r.dropping = r.dropping || missed || in.RxDropped > in.prev.RxDropped
-	switch {
-	case missed:
-		if r.missedLast = in.now; r.missedSince == 0 {
-			r.missedSince = in.now
+func (r *receive) silent() bool { return r.answering && r.since != 0 }
+
+func (r *receive) followNeighbours(in *input, replied bool) {
+	// A saturated link has no room for a question, so none was left unanswered.
+	if in.Unasked != in.prev.Unasked {
+		r.unanswered = max(0, r.unanswered-1)
+		if r.unanswered == 0 {
+			r.since = 0
 		}
-	case in.now-r.missedLast > in.cfg.Indirect:
-		r.missedSince = 0
+	}
+	asked := r.unanswered >= unansweredProbes
+	switch {
+	case replied:
+		r.answering, r.unanswered, r.oneWay = true, 0, 0
+	case in.Neighbours == 0:
+		// A silence goes on when its bond has put the NIC on standby for it.
+		r.answering, r.oneWay = r.silent() && asked && r.flow.idle, 0
+	case r.answering && asked && !r.flow.idle: // The NIC hears well enough.
+		r.answering, r.oneWay = false, in.now
 	}
 }
 
-// silence is quick to judge when a steady flow stopped too: that is a second
+func (r *receive) followCounters(in *input) {
+	r.missed.observe(in.now, in.RxMissed > in.prev.RxMissed)
+	r.dropped.observe(in.now, in.RxDropped > in.prev.RxDropped)
+	for _, counter := range []*rise{&r.missed, &r.dropped} {
+		if in.now-counter.last > 2*in.cfg.Indirect {
+			*counter = rise{}
+		}
+	}
+}
+
+// onset is when a silence began: with the last of a steady flow, or else with the first question.
+func (r *receive) onset() moment {
+	if r.flow.steady() {
+		return r.flow.moved
+	}
+	return r.since
+}
+
+// stopped waits for a second reading of the registers.
+func (r *receive) stopped(in *input) suspicion {
+	registers := r.registers
+	d := suspicion{since: r.shownAt, limit: in.cfg.TxStall, confirmFrom: r.shownAt + 1, finding: func() Finding { return receiverFinding(registers) }}
+	if r.silent() {
+		d.since = min(d.since, r.onset())
+	}
+	if !registers.Disabled { // A busy host is slow to refill the ring, too.
+		d.limit, d.confirmFrom = in.cfg.Indirect, max(d.confirmFrom, d.since+in.cfg.Indirect-in.cfg.Interval)
+	}
+	return d
+}
+
+func receiverFinding(r nic.Receiver) Finding {
+	f := rxStall.finding("receive stall: nothing arrives, and the device's ring has no buffer left")
+	if r.Disabled {
+		f.Detail = "receive stall: the device's receiver is disabled"
+	}
+	f.Evidence = map[string]string{"receiver": r.Registers}
+	return f
+}
+
+// silence is quick to ripen when a steady flow stopped too: that is a second
 // witness, where a slow ARP responder on a quiet link is only one.
 func (r *receive) silence(in *input) suspicion {
-	d := suspicion{since: r.since, limit: in.cfg.Indirect}
+	d := suspicion{since: r.onset(), limit: in.cfg.Indirect}
 	if r.flow.steady() {
-		d.since, d.limit = r.flow.moved, in.stallLimit(in.cfg.RxStall)
+		d.limit = in.stallLimit(in.cfg.RxStall)
 	}
 	if r.unanswered < unansweredProbes {
 		d.limit = max(d.limit, in.now-d.since+in.cfg.Interval)
 	}
+	// Some drivers count there what their filters refuse, so it is no proof.
+	dropping := r.dropped.sustained() && r.dropped.last-r.dropped.first >= in.cfg.Indirect
 	d.finding = func() Finding {
-		detail := fmt.Sprintf("receive stall: nothing arrives, and no neighbour answers any more (%d asked)", in.Neighbours)
-		if r.dropping {
-			return rxStallLikely.finding(detail + ", while the count of dropped frames rises")
+		const detail = "nothing arrives, and no neighbour answers any more"
+		if dropping {
+			return rxStallLikely.finding("receive stall: " + detail + ", while the count of dropped frames rises")
 		}
 		return silence.finding(detail)
 	}
 	return d
 }
 
-func (r *receive) probe(in *input, out *output) {
+func (r *receive) probe(in *input) nic.Probe {
 	var doubtSince moment
 	switch {
 	case in.Neighbours == 0:
-		return
+		return 0
 	case !r.answering:
+		doubtSince = r.oneWay
 	case !r.flow.idle:
-		if in.now-r.probed < busyProbeFactor*in.cfg.Probe {
-			return
+		if r.unanswered == 0 && in.now-r.probed < busyProbeFactor*in.cfg.Probe {
+			return 0
 		}
 	case r.since != 0:
 		doubtSince = r.since
 	case r.flow.steady():
 		doubtSince = r.flow.moved
 	}
-	if in.probeDue(r.probed, doubtSince, in.cfg.Interval*3/2) {
-		out.probe |= nic.ProbeNeighbours
-		r.probed = in.now
-		if r.unanswered++; r.since == 0 {
-			r.since = in.now
-		}
+	if !in.probeDue(r.probed, doubtSince, in.cfg.Interval*3/2) {
+		return 0
 	}
+	r.probed = in.now
+	r.unanswered++
+	hold(&r.since, true, in.now)
+	return nic.ProbeNeighbours
 }

@@ -27,6 +27,8 @@ func reported(r nic.Report) Finding {
 	return f
 }
 
+func (r *reports) expectLink() { r.hadLink = true }
+
 func (r *reports) collect(in *input, out *output) {
 	r.hadLink = r.hadLink || in.Carrier
 	for _, report := range in.Reports {
@@ -84,14 +86,17 @@ func (r *reports) release(in *input, doubted bool, out *output) {
 	}
 }
 
-// explain adds the held reports to a failure. One that is graver than a stall
-// is its cause.
+// graveSince reports whether the driver has told of more than a stall since then.
+func (r *reports) graveSince(then moment) bool {
+	_, grave := r.grave()
+	return grave && r.last >= then
+}
+
+// explain adds the held reports to a failure. One that is graver than a stall is its cause.
 func (r *reports) explain(fatal []Finding) []Finding {
 	for _, f := range r.held {
-		i := slices.IndexFunc(fatal, func(o Finding) bool { return o.Class == f.Class })
 		switch {
-		case i >= 0: // The driver's word makes it more than hearsay.
-			fatal[i].Certainty, fatal[i].Hearsay = Certain, false
+		case slices.ContainsFunc(fatal, func(o Finding) bool { return o.Class == f.Class }):
 		case f.Class == ereports.DeviceStall:
 			fatal = append(fatal, f)
 		default:

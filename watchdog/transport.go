@@ -59,11 +59,13 @@ func (t *transport) report(in *input, out *output) {
 // blame puts a standing fault of the bus before a stall. The stall ripens first
 // if a healthy frame was in flight at the last sample before the fault.
 func (t *transport) blame(now moment, fatal []Finding) []Finding {
-	if t.since == 0 || t.since == now || fatal[0].Class != ereports.DeviceStall {
+	if t.since == 0 || t.since == now || fatal[0].Class != ereports.DeviceStall && fatal[0].Certainty == Certain {
 		return fatal
 	}
 	return slices.Insert(fatal, 0, busFinding(t.faults))
 }
+
+func (t *transport) fatalSince(then moment) bool { return len(t.held) > 0 && t.heldAt >= then }
 
 // explain puts a held error before the failure that followed it.
 func (t *transport) explain(fatal []Finding) []Finding {

@@ -16,6 +16,7 @@ type Trial struct {
 	first, last   nic.Sample
 	sent          int
 	fresh         bool
+	missed        rise
 
 	// Transmits and Receives say what the trial has seen so far.
 	Transmits, Receives bool
@@ -34,15 +35,16 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 		return 0, true, nic.ErrAbsent
 	}
 	if t.began.IsZero() || s.LinkChanges != t.first.LinkChanges {
-		*t = Trial{cfg: t.cfg, receive: t.receive, began: now, first: s}
+		*t = Trial{cfg: t.cfg, receive: t.receive, began: now, first: s, last: s}
 	}
 	if t.sent > 0 && s.Carrier {
 		t.Transmits = t.Transmits || s.ProbeBacklog == 0 || t.sent > 1 && probesComplete(t.last.ProbeBacklog, s.ProbeBacklog, t.fresh)
 	}
 	t.Receives = s.RxPackets != t.first.RxPackets || s.Replies != t.first.Replies
+	age := now.Sub(t.began)
+	t.missed.observe(age, s.RxMissed > t.last.RxMissed)
 	t.last = s
 
-	age := now.Sub(t.began)
 	t.Prompt = t.Prompt || t.Receives && age <= t.cfg.RxStall
 	switch {
 	case s.Failure != nil:
@@ -54,8 +56,8 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 	case t.Transmits && (!t.receive || t.Receives):
 		return 0, true, nil
 	case t.Transmits && age > t.cfg.Indirect:
-		if s.RxMissed > t.first.RxMissed || s.RxDropped > t.first.RxDropped {
-			err = errors.New("nothing arrives, and the count of dropped frames rises")
+		if t.missed.sustained() {
+			err = errors.New("nothing arrives, and the count of missed frames rises")
 		}
 		return 0, true, err
 	}

@@ -49,7 +49,8 @@ const (
 
 // A Verdict is what follows from one sample.
 type Verdict struct {
-	// Fatal is the cause of a failure, then whatever confirms it.
+	// Fatal is the cause of a failure, then whatever confirms it. The first is
+	// the most certain. It is repeated for as long as the failure lasts.
 	Fatal []Finding
 	// Errors call for no reset.
 	Errors []Finding
@@ -79,6 +80,7 @@ type Watchdog struct {
 	detached bool         // likewise
 
 	sentAt, receivedAt moment
+	linkChangedAt      moment
 	paused             uint64
 	pausedAt           moment
 	failed             moment // since when samples have had a Failure
@@ -107,6 +109,10 @@ func (w *Watchdog) Restart() {
 
 // Expect sets the speed below which the link is slow, in Mb/s. With 0 none is.
 func (w *Watchdog) Expect(speed uint32) { w.quality.expect(speed) }
+
+// ExpectLink says, after Restart, that the link has yet to return from a reset.
+// The NIC is then not taken for a port that nobody uses.
+func (w *Watchdog) ExpectLink() { w.reports.expectLink() }
 
 // Excuse says that the link's recent losses were an operator's doing.
 func (w *Watchdog) Excuse() { w.quality.excuse() }
@@ -166,6 +172,7 @@ func (w *Watchdog) advance(at time.Time, s nic.Sample) input {
 // detect gathers suspicions of a NIC that is up, and reports whether its driver is at work on it.
 func (w *Watchdog) detect(in *input, out *output) (driverAtWork bool) {
 	if in.LinkChanges != in.prev.LinkChanges || !in.Carrier {
+		w.linkChangedAt = w.now
 		w.disturb()
 	}
 	w.bus.observe(in, out)
@@ -207,23 +214,23 @@ func (w *Watchdog) judge(suspicions []suspicion, v *Verdict) {
 		if age < doubtAfter && age < d.limit {
 			continue
 		}
-		v.Suspect = true
-		from := d.since + d.limit*2/5
-		if age >= d.limit && (d.proven || w.query.answered >= from || overdue) {
-			f := d.finding()
-			f.Age = age
-			if !slices.ContainsFunc(v.Fatal, func(o Finding) bool { return o.Class == f.Class }) {
-				v.Fatal = append(v.Fatal, f)
-			}
-		} else if w.now >= from && !d.proven {
-			urgent = true
+		from := max(d.since+d.limit*2/5, d.confirmFrom)
+		if age < d.limit || !d.proven && w.query.answered < from && !overdue {
+			v.Suspect, urgent = true, urgent || w.now >= from && !d.proven
+			continue
+		}
+		f := d.finding()
+		f.Age = age
+		if !slices.ContainsFunc(v.Fatal, func(o Finding) bool { return o.Class == f.Class }) {
+			v.Fatal = append(v.Fatal, f)
 		}
 	}
 	if len(v.Fatal) > 0 {
 		v.Fatal = w.explain(v.Fatal)
+		v.Suspect = v.Suspect || v.Fatal[0].Certainty == Certain
 	}
 	if w.query.asked == 0 && (urgent || w.now-w.query.lastAsked >= routine) {
-		v.Query, v.Detail = true, urgent || v.Suspect || !w.last.Accounted
+		v.Query, v.Detail = true, urgent || v.Suspect || len(v.Fatal) > 0 || !w.last.Accounted
 		w.query.asked, w.query.lastAsked, w.query.detail = w.now, w.now, v.Detail
 		w.tx.asking(w.last)
 	}
@@ -231,8 +238,14 @@ func (w *Watchdog) judge(suspicions []suspicion, v *Verdict) {
 
 // explain puts the cause of a failure first, with its age and the evidence.
 func (w *Watchdog) explain(fatal []Finding) []Finding {
+	slices.SortStableFunc(fatal, func(a, b Finding) int { return int(a.Certainty - b.Certainty) })
 	age := fatal[0].Age
-	fatal = w.bus.explain(w.reports.explain(w.bus.blame(w.now, fatal)))
+	fatal = w.bus.blame(w.now, fatal)
+	// An error is a second witness to a silence, unless the link has restarted
+	// since: the driver has then made its cure, and the switch may yet have to forward.
+	if fatal[0].Certainty == Certain || w.reports.graveSince(w.linkChangedAt) || w.bus.fatalSince(w.linkChangedAt) {
+		fatal = slices.DeleteFunc(w.bus.explain(w.reports.explain(fatal)), func(f Finding) bool { return f.Certainty != Certain })
+	}
 	fatal[0].Age, fatal[0].Evidence = age, w.evidence(fatal[0].Evidence)
 	return fatal
 }
@@ -256,6 +269,7 @@ func (w *Watchdog) Answer(a nic.Answer, err error) {
 	}
 	w.counters = a.Counters
 	w.quality.answer(w.now, a)
+	w.rx.answer(w.now, a)
 	if !w.query.detail {
 		return
 	}

@@ -22,6 +22,7 @@ type rig struct {
 
 	mute, txDead, unanswered bool // queries, transmit probes and neighbour probes get nowhere
 	full                     bool // the ring refuses neighbour probes
+	patient                  bool // silence alone does not end a run
 	probes                   int
 	errors                   []Finding
 	survived                 bool
@@ -42,9 +43,9 @@ func (r *rig) run(length time.Duration, each func(r *rig)) ([]Finding, time.Dura
 		s := r.s
 		s.Queues = append([]nic.Queue(nil), s.Queues...)
 		v := r.dog.Observe(r.now, s)
-		r.s.Bus.Errors = nil
+		r.s.Bus.Errors, r.s.Reports = nil, nil
 		r.errors, r.survived = append(r.errors, v.Errors...), r.survived || v.Survived
-		if len(v.Fatal) > 0 {
+		if len(v.Fatal) > 0 && (!r.patient || v.Fatal[0].Certainty != Possible) {
 			return v.Fatal, at
 		}
 		if r.asked = r.asked || v.Query; r.asked && !r.mute {
@@ -123,6 +124,28 @@ func flooding(r *rig) {
 func deadTx(r *rig)     { r.txDead = true }
 func nobodyHome(r *rig) { r.unanswered = true }
 
+func disabled(r *rig) { r.answer.Receiver.Disabled = true }
+func starved(r *rig)  { r.answer.Receiver.Starved = true }
+
+func says(class ereports.Class, remedy nic.Rung) func(*rig) {
+	return func(r *rig) {
+		r.s.Reports = []nic.Report{{Class: string(class), Detail: "the driver said so", Remedy: remedy}}
+	}
+}
+
+// during runs a step in the samples from the first up to the last.
+func during(first, last int, step func(*rig)) func(*rig) {
+	n := 0
+	return func(r *rig) {
+		n++
+		if first <= n && n <= last {
+			step(r)
+		}
+	}
+}
+
+func once(step func(*rig)) func(*rig) { return during(1, 1, step) }
+
 func busFault(f nic.BusFault) func(*rig) { return func(r *rig) { r.s.Bus.Faults = f } }
 
 type scenario struct {
@@ -152,42 +175,46 @@ func TestFaults(t *testing.T) {
 	const ms = time.Millisecond
 	for _, c := range []struct {
 		scenario
-		detail   string
-		remedy   nic.Rung
-		from, to time.Duration
-		hearsay  bool
+		detail    string
+		remedy    nic.Rung
+		from, to  time.Duration
+		certainty Certainty
 	}{
-		{scenario{name: "stuck queue", after: then(deadTx, stuck(0))}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, false},
-		{scenario{name: "stuck queue, observed", passive: true, after: stuck(0)}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, false},
-		{scenario{name: "one queue of four", queues: 4, after: then(flowing, stuck(2))}, "queue 2", nic.RungLink, 1000 * ms, 1100 * ms, false},
-		{scenario{name: "counter that counts at enqueue", after: then(stuck(0), func(r *rig) { r.s.TxPackets++ })}, "queue 0", nic.RungLink, 1000 * ms, 1100 * ms, false},
-		{scenario{name: "no BQL", unaccounted: true, after: then(deadTx, stuck(0))}, "test frames", nic.RungLink, 500 * ms, 600 * ms, false},
-		{scenario{name: "no BQL, idle", unaccounted: true, before: idle, after: deadTx}, "test frames", nic.RungLink, 500 * ms, 2600 * ms, false},
-		{scenario{name: "no BQL, observed", unaccounted: true, passive: true, after: stuck(0)}, "stands still", nic.RungLink, 3000 * ms, 8000 * ms, false},
+		{scenario{name: "stuck queue", after: then(deadTx, stuck(0))}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "stuck queue, observed", passive: true, after: stuck(0)}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "one queue of four", queues: 4, after: then(flowing, stuck(2))}, "queue 2", nic.RungLink, 1000 * ms, 1100 * ms, Certain},
+		{scenario{name: "counter that counts at enqueue", after: then(stuck(0), func(r *rig) { r.s.TxPackets++ })}, "queue 0", nic.RungLink, 1000 * ms, 1100 * ms, Certain},
+		{scenario{name: "no BQL", unaccounted: true, after: then(deadTx, stuck(0))}, "test frames", nic.RungLink, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "no BQL, idle", unaccounted: true, before: idle, after: deadTx}, "test frames", nic.RungLink, 500 * ms, 2600 * ms, Certain},
+		{scenario{name: "no BQL, observed", unaccounted: true, passive: true, after: stuck(0)}, "stands still", nic.RungLink, 3000 * ms, 8000 * ms, Certain},
 		{scenario{name: "the host's watchdog in vain", unaccounted: true, queues: 2, after: then(flowing, every(50, func(r *rig) { r.s.Queues[1].Timeouts++ }))},
-			"keeps timing out", nic.RungLink, 10000 * ms, 10600 * ms, false},
-		{scenario{name: "deaf in mid-flow", after: nobodyHome}, "no neighbour", nic.RungLink, 800 * ms, 900 * ms, true},
-		{scenario{name: "deaf while idle", before: idle, after: nobodyHome}, "no neighbour", nic.RungLink, 3000 * ms, 5100 * ms, true},
-		{scenario{name: "deaf, with room for some questions", after: then(nobodyHome, flooding, every(5, func(r *rig) { r.full = false }))}, "no neighbour", nic.RungLink, 800 * ms, 6000 * ms, true},
-		{scenario{name: "deaf and dropping", after: then(nobodyHome, func(r *rig) { r.s.RxDropped++ })}, "dropped frames rises", nic.RungLink, 800 * ms, 900 * ms, false},
-		{scenario{name: "missing frames, observed", passive: true, after: func(r *rig) { r.s.RxMissed++ }}, "missed frames", nic.RungLink, 1600 * ms, 1700 * ms, false},
-		{scenario{name: "no answer", before: idle, after: func(r *rig) { r.mute = true }}, "command timeout", nic.RungRebind, 5000 * ms, 7100 * ms, false},
-		{scenario{name: "no answer, but traffic", after: then(flowing, func(r *rig) { r.mute = true })}, "command timeout", nic.RungRebind, 60000 * ms, 62100 * ms, false},
-		{scenario{name: "errors for answers", before: idle, after: func(r *rig) { r.err = errors.New("EIO") }}, "EIO", nic.RungRebind, 5000 * ms, 7100 * ms, false},
-		{scenario{name: "detached for good", after: func(r *rig) { r.answer.Detached, r.s.Carrier = true, false }}, "detached", nic.RungRebind, 10000 * ms, 12100 * ms, false},
-		{scenario{name: "no bus mastering", after: busFault(nic.BusNoMaster)}, "mastering", nic.RungRebind, 500 * ms, 600 * ms, false},
-		{scenario{name: "no decoding, after a frame was caught in flight", after: then(deadTx, stuck(0), from(2, busFault(nic.BusNoDecode)))}, "decoding", nic.RungRebind, 500 * ms, 600 * ms, false},
-		{scenario{name: "a stall, and one sample of a bus fault", after: then(deadTx, stuck(0), from(6, busFault(nic.BusNoDecode)))}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, false},
-		{scenario{name: "off the bus", after: busFault(nic.BusUnreachable)}, "all ones", nic.RungRemove, 500 * ms, 600 * ms, false},
-		{scenario{name: "off the bus, as a link down", after: then(busFault(nic.BusUnreachable), func(r *rig) { r.s.Carrier = false })}, "all ones", nic.RungRemove, 5000 * ms, 5100 * ms, false},
-		{scenario{name: "stalled with the lock stuck", after: then(deadTx, stuck(0), func(r *rig) { r.mute, r.s.HostBusy = true, true })}, "queue 0", nic.RungLink, 5000 * ms, 5500 * ms, false},
+			"keeps timing out", nic.RungLink, 10000 * ms, 10600 * ms, Certain},
+		{scenario{name: "deaf in mid-flow", after: nobodyHome}, "no neighbour", nic.RungLink, 800 * ms, 900 * ms, Possible},
+		{scenario{name: "deaf while idle", before: idle, after: nobodyHome}, "no neighbour", nic.RungLink, 3000 * ms, 5100 * ms, Possible},
+		{scenario{name: "deaf, with room for some questions", after: then(nobodyHome, flooding, every(5, func(r *rig) { r.full = false }))}, "no neighbour", nic.RungLink, 800 * ms, 6000 * ms, Possible},
+		{scenario{name: "deaf and dropping", after: then(nobodyHome, func(r *rig) { r.s.RxDropped++ })}, "no neighbour", nic.RungLink, 800 * ms, 900 * ms, Possible},
+		{scenario{name: "receiver disabled", after: then(nobodyHome, disabled)}, "receiver is disabled", nic.RungLink, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "receiver disabled, observed", passive: true, before: idle, after: disabled}, "receiver is disabled", nic.RungLink, 500 * ms, 2600 * ms, Certain},
+		{scenario{name: "no buffers", after: then(nobodyHome, starved)}, "no buffer", nic.RungLink, 3000 * ms, 3100 * ms, Certain},
+		{scenario{name: "deaf after its firmware failed", after: then(nobodyHome, once(says(ereports.DeviceUncorrected, nic.RungFunction)))}, "said", nic.RungFunction, 800 * ms, 900 * ms, Certain},
+		{scenario{name: "missing frames, observed", passive: true, after: func(r *rig) { r.s.RxMissed++ }}, "missed frames", nic.RungLink, 1600 * ms, 1700 * ms, Certain},
+		{scenario{name: "no answer", before: idle, after: func(r *rig) { r.mute = true }}, "command timeout", nic.RungRebind, 5000 * ms, 7100 * ms, Certain},
+		{scenario{name: "no answer, but traffic", after: then(flowing, func(r *rig) { r.mute = true })}, "command timeout", nic.RungRebind, 60000 * ms, 62100 * ms, Certain},
+		{scenario{name: "errors for answers", before: idle, after: func(r *rig) { r.err = errors.New("EIO") }}, "EIO", nic.RungRebind, 5000 * ms, 7100 * ms, Certain},
+		{scenario{name: "detached for good", after: func(r *rig) { r.answer.Detached, r.s.Carrier = true, false }}, "detached", nic.RungRebind, 10000 * ms, 12100 * ms, Certain},
+		{scenario{name: "no bus mastering", after: busFault(nic.BusNoMaster)}, "mastering", nic.RungRebind, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "no decoding, after a frame was caught in flight", after: then(deadTx, stuck(0), from(2, busFault(nic.BusNoDecode)))}, "decoding", nic.RungRebind, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "a stall, and one sample of a bus fault", after: then(deadTx, stuck(0), from(6, busFault(nic.BusNoDecode)))}, "queue 0", nic.RungLink, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "off the bus", after: busFault(nic.BusUnreachable)}, "all ones", nic.RungRemove, 500 * ms, 600 * ms, Certain},
+		{scenario{name: "off the bus, as a link down", after: then(busFault(nic.BusUnreachable), func(r *rig) { r.s.Carrier = false })}, "all ones", nic.RungRemove, 5000 * ms, 5100 * ms, Certain},
+		{scenario{name: "stalled with the lock stuck", after: then(deadTx, stuck(0), func(r *rig) { r.mute, r.s.HostBusy = true, true })}, "queue 0", nic.RungLink, 5000 * ms, 5500 * ms, Certain},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			fatal, at := c.play(t, 2*time.Minute)
 			if len(fatal) == 0 {
 				t.Fatal("nothing was found")
 			}
-			if f := fatal[0]; !strings.Contains(f.Detail, c.detail) || f.Remedy != c.remedy || f.Hearsay != c.hearsay || at < c.from || at > c.to || f.Evidence["tx_packets"] == "" {
+			if f := fatal[0]; !strings.Contains(f.Detail, c.detail) || f.Remedy != c.remedy || f.Certainty != c.certainty || f.Hearsay != (c.certainty == Possible) || at < c.from || at > c.to || f.Evidence["tx_packets"] == "" {
 				t.Errorf("after %v: %+v", at, fatal)
 			}
 		})
@@ -205,6 +232,8 @@ func TestNoFault(t *testing.T) {
 		{name: "idle with no neighbours", after: func(r *rig) { r.s.Neighbours, r.unanswered = 0, true }},
 		{name: "neighbours that never answered", before: then(flowing, nobodyHome), after: idle},
 		{name: "neighbours leave, broadcasts stay", after: then(nobodyHome, every(5, receiving))},
+		{name: "one reading of a disabled receiver", after: func(r *rig) { r.answer.Receiver.Disabled = r.dog.rx.shownAt == 0 }},
+		{name: "a ring that is empty under load", after: then(flowing, starved)},
 		{name: "flooding one way", after: flooding},
 		{name: "saturated", after: then(saturated, flowing)},
 		{name: "saturated, with counters from a timer", after: then(deadTx, saturated, every(20, flowing))},

@@ -27,6 +27,7 @@ type binding struct {
 	virtio    string // the folder of its virtio device, if it is one
 	alone     bool   // its bus device has no other interface
 	phy       phy
+	receiver  receiver
 	health    health
 	closed    atomic.Bool
 
@@ -92,7 +93,12 @@ func (b *binding) checks(readOnly bool) []string {
 	if b.queues.accounted.Load() {
 		checks = []string{"tx-queues"}
 	}
-	if checks = append(checks, "rx-drops", "command"); !readOnly {
+	checks = append(checks, "rx-drops")
+	if _, known := dumpLayouts[b.driver]; known {
+		checks = append(checks, "rx-registers")
+	}
+	checks = append(checks, "command")
+	if !readOnly {
 		checks = append(checks, "tx-probe", "rx-neighbours")
 	}
 	if checks = append(checks, "link-quality"); len(b.health.latest()) > 0 {

@@ -110,10 +110,11 @@ func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 		a.Speed = 0
 		b.phy.down.Store(false)
 	} else if sound {
-		_ = f.ask(func() error {
+		_ = f.ask(func() (err error) { // A dump that fails is no evidence.
+			a.Receiver, err = b.readReceiver(link.Name, a.Counters.RxPackets, detail)
 			b.phy.check(link.Name, detail)
 			a.Carrier = !b.phy.down.Load()
-			return nil
+			return err
 		})
 	}
 	if detail {

@@ -54,6 +54,16 @@ func Reset(name string) error {
 	return Do(name, Request(8, unix.ETHTOOL_RESET, dedicated))
 }
 
+// Registers returns at most the first size bytes of the driver's register dump, and its version.
+func Registers(name string, size int) (version uint32, dump []byte, err error) {
+	const header = 12 // of struct ethtool_regs
+	buf := Request(header+size, unix.ETHTOOL_GREGS, 0, uint32(size))
+	if err := Do(name, buf); err != nil {
+		return 0, nil, err
+	}
+	return nl.Word(buf, 1), buf[header:][:min(size, int(nl.Word(buf, 2)))], nil
+}
+
 // PauseFrames sums the driver's counters of pause frames received.
 func PauseFrames(name string) (uint64, error) {
 	// The kernel writes as many entries as the driver has by then, whatever the
