@@ -33,8 +33,10 @@ type subject struct {
 type wait struct {
 	Cause Event `json:"cause"`
 	// Over says that it has had its case, or can have none.
-	Over  bool `json:"over,omitempty"`
-	began time.Time
+	Over bool `json:"over,omitempty"`
+	// Excused says that the network may be to blame for it at present.
+	Excused bool `json:"excused,omitempty"`
+	began   time.Time
 }
 
 const subjectPrefix = "fma/nic/"
@@ -100,14 +102,7 @@ func (m *Manager) count(s *subject, r rule, e Event) {
 // follow keeps track of service.
 func (m *Manager) follow(s *subject, e ereports.Ereport) {
 	if e.Class == ereports.ServiceLost {
-		if s.Lost == nil || s.Lost.Cause.ENA != e.ENA {
-			s.Lost = &wait{Cause: eventOf(e), began: time.Now(), Over: e.Evidence[ereports.Hearsay] != ""}
-			if cause := s.Latest[anyFatal]; cause.ENA == e.ENA {
-				s.Lost.Cause = cause
-			}
-		} else if e.Evidence[ereports.Hearsay] == "" {
-			s.Lost.Over = false // If its case was closed, that was too soon.
-		}
+		s.lose(e)
 	} else {
 		was := s.Conditions
 		s.Lost, s.Degraded, s.Conditions = nil, e.Class == ereports.ServiceDegraded, map[ereports.Class]*wait{}
@@ -138,6 +133,22 @@ func (m *Manager) follow(s *subject, e ereports.Ereport) {
 		}
 	}
 	m.rouse()
+}
+
+// lose starts the wait for a loss, or goes on with it. While the network may
+// be to blame, the time does not count.
+func (s *subject) lose(e ereports.Ereport) {
+	if s.Lost == nil || s.Lost.Cause.ENA != e.ENA {
+		s.Lost = &wait{Cause: eventOf(e), began: time.Now()}
+		if cause := s.Latest[anyFatal]; cause.ENA == e.ENA {
+			s.Lost.Cause = cause
+		}
+	}
+	if s.Lost.Excused {
+		s.Lost.began = time.Now()
+	}
+	s.Lost.Excused = e.Evidence[ereports.Hearsay] != ""
+	s.Lost.Over = s.Lost.Excused // If its case was closed, that was too soon.
 }
 
 // expire opens cases for what has lasted too long, and reports whether anything still waits.

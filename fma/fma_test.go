@@ -236,6 +236,24 @@ func TestWhatOpensNoCase(t *testing.T) {
 	})
 }
 
+func TestAWaitForTheLinkDoesNotCountAgainstTheDevice(t *testing.T) {
+	inWorld(t, nil, func(w *world) {
+		lost := ereports.Ereport{Class: ereports.ServiceLost, ENA: ereports.NewENA()}
+		waiting := lost
+		waiting.Evidence = map[string]string{ereports.Hearsay: "true"}
+		w.post(0, lost)
+		time.Sleep(10 * time.Second)
+		w.post(0, waiting)
+		w.restart()
+		time.Sleep(time.Hour)
+		w.post(0, lost) // The link is back, and the device fails its check.
+		time.Sleep(29 * time.Second)
+		w.has("")
+		time.Sleep(3 * time.Second)
+		w.has("eth0 device.dead open")
+	})
+}
+
 func TestWhatLastsOpensACase(t *testing.T) {
 	inWorld(t, nil, func(w *world) {
 		w.hang(0, 7, time.Minute)
