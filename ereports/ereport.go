@@ -40,7 +40,7 @@ const (
 	DetectedMS = "detected_ms"
 	// Conditions lists, by class, what keeps a NIC degraded.
 	Conditions = "conditions"
-	// Hearsay is set on an error for which the network may be to blame.
+	// Hearsay is set on an error or a loss for which the network may be to blame.
 	Hearsay = "hearsay"
 )
 
@@ -94,6 +94,7 @@ const (
 
 	// These tell of the daemon's own doings.
 	SettingsDrift Class = "ereport.nicwarden.drift"
+	Failover      Class = "ereport.nicwarden.failover"
 	CaseOpened    Class = "ereport.nicwarden.case.opened"
 	CaseClosed    Class = "ereport.nicwarden.case.closed"
 	CureApplied   Class = "ereport.nicwarden.case.cure_applied"

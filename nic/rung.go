@@ -21,6 +21,10 @@ func Ladder() []Rung {
 // An Offer is a rung that a device has.
 type Offer struct {
 	Rung Rung
+	// KeepsInterface says that the interface, and so its index, outlasts the rung. RungLink always does.
+	KeepsInterface bool `json:",omitempty"`
+	// Destroys names what else the rung ends for good, in words for an operator.
+	Destroys []string `json:",omitempty"`
 	// Hits lists the other devices that the rung resets too.
 	Hits []Identity
 	// Note says what an operator should know about the rung.

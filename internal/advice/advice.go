@@ -43,6 +43,7 @@ var byClass = []struct {
 	{ereports.LinkErrors, "Frames arrive damaged. Clean or replace the cable or optic, try another switch port, and check that both ends agree on duplex and FEC."},
 	{ereports.LinkFlapping, "The link keeps going down. Replace the cable or optic, try another switch port, and turn off EEE."},
 	{ereports.LinkSlow, "The link came up slower than usual, as it does when one pair of a cable breaks. Replace the cable, and check the switch port."},
+	{ereports.LinkSilent, "The neighbours stopped answering, and the NIC shows no fault. Check the switch and the gateway, and whether other hosts saw the same."},
 	{ereports.LinkDown, "Check the cable and the switch port."},
 }
 

@@ -29,6 +29,7 @@ type port interface {
 type hostSide interface {
 	nic.Device
 	Questions() ([][]byte, error)
+	Activate(ctx context.Context) error
 }
 
 // A device implements Device, and raw.NIC for package tap.
@@ -143,6 +144,9 @@ func (d *device) Info() nic.Info {
 		info.Rungs = append(info.Rungs, nic.Offer{Rung: nic.RungFunction})
 	}
 	info.Rungs = append(info.Rungs, nic.Offer{Rung: nic.RungRemove})
+	for i := range info.Rungs {
+		info.Rungs[i].KeepsInterface = true
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.id.Name = host.Name
@@ -151,6 +155,9 @@ func (d *device) Info() nic.Info {
 	}
 	return info
 }
+
+// Activate makes the interface the active member of its bond.
+func (d *device) Activate(ctx context.Context) error { return d.host.Activate(ctx) }
 
 // Evidence implements nic.Device.
 func (d *device) Evidence(context.Context) (map[string]string, error) {

@@ -3,6 +3,7 @@ package driver
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"runtime"
@@ -65,6 +66,8 @@ func newRig(t *testing.T, card *chipsim.Card) (*rig, error) {
 }
 
 type simulatedHost struct{ *sim.NIC }
+
+func (simulatedHost) Activate(context.Context) error { return errors.ErrUnsupported }
 
 func (h simulatedHost) Questions() ([][]byte, error) {
 	return nil, h.Probe(context.Background(), nic.ProbeNeighbours)

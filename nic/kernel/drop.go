@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -51,6 +52,26 @@ func (d *device) leaveBond(c *nl.Conn, b *binding) error {
 		return fmt.Errorf("leaving %s: %w", bond, err)
 	}
 	return nil
+}
+
+// Activate makes the device the active member of its bond, if that has one.
+func (d *device) Activate(ctx context.Context) error {
+	b, c, err := d.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	id, _ := d.where()
+	name := bondOf(id.Name)
+	if name == "" || !strings.HasPrefix(sysfs.Text(sysfs.Net+"/"+name+"/bonding/mode"), "active-backup") {
+		return errors.ErrUnsupported
+	}
+	bond, err := c.LinkNamed(name)
+	if err != nil {
+		return err
+	}
+	return c.SetLink(bond.Index(), nl.Nest(unix.IFLA_LINKINFO, nl.Text(unix.IFLA_INFO_KIND, "bond"),
+		nl.Nest(unix.IFLA_INFO_DATA, nl.U32(unix.IFLA_BOND_ACTIVE_SLAVE, b.index))))
 }
 
 func bondOf(name string) string {

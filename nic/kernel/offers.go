@@ -30,7 +30,23 @@ func permanentMAC(c *nl.Conn) func(string) string {
 }
 
 func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) []nic.Offer {
-	all := []nic.Offer{{Rung: nic.RungLink}}
+	all := rungsOf(id, a, reloads, macOf)
+	if a.Device == "" {
+		return all
+	}
+	// An RDMA device goes with the interface.
+	for _, rdma := range sysfs.List(a.Device+"/infiniband", "") {
+		for i := range all {
+			if !all[i].KeepsInterface {
+				all[i].Destroys = append(all[i].Destroys, "all connections of "+rdma)
+			}
+		}
+	}
+	return all
+}
+
+func rungsOf(id nic.Identity, a anchor, reloads bool, macOf func(string) string) []nic.Offer {
+	all := []nic.Offer{{Rung: nic.RungLink, KeepsInterface: true}}
 	if a.Device == "" {
 		return all
 	}
@@ -40,16 +56,12 @@ func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) 
 		all = append(all, nic.Offer{Rung: nic.RungDriver, Hits: own, Note: "devlink reload"})
 	} else {
 		// Asking would be doing it.
-		all = append(all, nic.Offer{Rung: nic.RungDriver, Hits: on.ports(a.Device, id.Name), Note: "ethtool reset, if the driver turns out to have one"})
+		all = append(all, nic.Offer{Rung: nic.RungDriver, KeepsInterface: true, Hits: on.ports(a.Device, id.Name), Note: "ethtool reset, if the driver turns out to have one"})
 	}
 	if !sysfs.Exists(a.Driver + "/unbind") {
 		return all
 	}
-	rebind := nic.Offer{Rung: nic.RungRebind, Hits: own}
-	if rdma := sysfs.List(a.Device+"/infiniband", ""); len(rdma) > 0 {
-		rebind.Note = "this and harsher rungs end all connections of " + strings.Join(rdma, ", ")
-	}
-	all = append(all, rebind)
+	all = append(all, nic.Offer{Rung: nic.RungRebind, Hits: own})
 	if !a.PCI {
 		return all
 	}

@@ -34,11 +34,11 @@ func sysfsTree(t *testing.T, files ...string) (root string) {
 	return root
 }
 
-// brief writes offers as RUNG, then +NAME for each device that it hits.
+// brief writes offers as RUNG, then +NAME for each device that it hits, and ! if it destroys anything.
 func brief(offers []nic.Offer) string {
 	var all []string
 	for _, o := range offers {
-		all = append(all, strings.TrimSuffix(string(o.Rung)+"+"+strings.ReplaceAll(names(o.Hits), ", ", "+"), "+"))
+		all = append(all, strings.TrimSuffix(string(o.Rung)+"+"+strings.ReplaceAll(names(o.Hits), ", ", "+"), "+")+strings.Repeat("!", len(o.Destroys)))
 	}
 	return strings.Join(all, " ")
 }
@@ -56,6 +56,8 @@ func TestOffers(t *testing.T) {
 		{name: "a driver that cannot be unbound", want: "link driver"},
 		{name: "not on PCI", usb: true, files: []string{unbind}, want: "link driver rebind"},
 		{name: "alone behind a port", files: []string{unbind, reset}, want: "link driver rebind function remove"},
+		{name: "with RDMA", files: []string{unbind, reset, ownFunction + "infiniband/mlx5_0"}, want: "link driver rebind! function! remove!"},
+		{name: "with RDMA and a reload", reloads: true, files: []string{unbind, reset, ownFunction + "infiniband/mlx5_0"}, want: "link driver! rebind! function! remove!"},
 		{name: "no function reset", files: []string{unbind}, want: "link driver rebind bus remove"},
 		{name: "on the root bus", rootBus: true, files: []string{unbind}, want: "link driver rebind remove"},
 		{name: "a virtual function", files: []string{unbind, reset, ownFunction + "physfn"}, want: "link driver rebind function"},
