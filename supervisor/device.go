@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -24,12 +25,14 @@ type device struct {
 	timeout time.Duration
 
 	lanes struct {
-		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive lane.Lane
+		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, activate lane.Lane
 	}
 	resets map[nic.Rung]*lane.Lane
 
-	reports   []nic.Report   // that peek has kept
-	busErrors []nic.BusError // likewise
+	dropping   bool
+	resetCount uint64
+	reports    []nic.Report   // that peek has kept
+	busErrors  []nic.BusError // likewise
 
 	made time.Time
 	due  atomic.Int64 // since made: when the machine should next be heard from
@@ -118,10 +121,12 @@ func (d *device) apply(ctx context.Context, want nic.Settings) error {
 }
 
 func (d *device) drop(ctx context.Context) error {
+	d.dropping = true
 	return do(ctx, &d.lanes.drop, d.allow(d.timeout/optionalDivisor), d.raw.Drop)
 }
 
 func (d *device) pass(ctx context.Context) error {
+	d.dropping = false
 	return do(ctx, &d.lanes.pass, d.allow(d.timeout/optionalDivisor), d.raw.Pass)
 }
 
@@ -137,5 +142,18 @@ func (d *device) resetLimit(rung nic.Rung) time.Duration {
 }
 
 func (d *device) reset(ctx context.Context, o nic.Offer) error {
-	return do(ctx, d.resets[o.Rung], d.allow(d.resetLimit(o.Rung)), func(ctx context.Context) error { return d.raw.Reset(ctx, o) })
+	err := do(ctx, d.resets[o.Rung], d.allow(d.resetLimit(o.Rung)), func(ctx context.Context) error { return d.raw.Reset(ctx, o) })
+	if !refused(err) {
+		d.resetCount++
+	}
+	return err
+}
+
+// activate makes the device's bond use the given member, which may be itself.
+func (d *device) activate(ctx context.Context, which nic.Device) error {
+	m, ok := which.(member)
+	if !ok {
+		return errors.ErrUnsupported
+	}
+	return do(ctx, &d.lanes.activate, d.allow(d.timeout), m.Activate)
 }

@@ -5,12 +5,114 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/timeline"
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/state"
+	"github.com/nicwarden/nicwarden/watchdog"
 )
 
 // mostSteps bounds what one ereport tells of a recovery.
 const mostSteps = 100
+
+// An incident is one loss of service, from its first report to its end.
+type incident struct {
+	state.Recovery
+	trigger   trigger
+	certainty watchdog.Certainty
+	findings  []watchdog.Finding // not yet posted
+	reason    string             // for the response
+	repeats   bool               // as that response said
+	resumed   bool               // an earlier process began it
+	invite    *invitation        // to a reset of a device that this one shares
+	order     *order             // of an operator who awaits the outcome
+	unwellAt  time.Time          // when the NIC last looked so, outside drop-mode
+
+	steps     []timeline.Step // not yet told
+	discarded uint64          // by drop-mode before it
+	tried     []string        // the resets
+	cure      nic.Rung        // the last reset
+	failures  []string        // of this pass
+
+	// How the last attempt went.
+	resetFailed bool
+	epoch       uint64 // of the interface that last had the settings
+	replayed    bool   // no reset has followed that replay
+	readBack    nic.Snapshot
+	agreed      bool // nothing was missing from that
+	noLink      bool // and the device is sound
+	transmits   bool
+	prompt      bool // frames arrived as soon as the link was back
+}
+
+func resumedIncident(r state.Recovery) *incident {
+	inc := &incident{Recovery: r, trigger: byAttempt, resumed: true}
+	if r.Hearsay {
+		inc.certainty = watchdog.Possible
+	}
+	return inc
+}
+
+func (inc *incident) ena() ereports.ENA { return ereports.ENA(inc.ENA) }
+
+func (inc *incident) setCertainty(c watchdog.Certainty) {
+	inc.certainty, inc.Hearsay = c, c != watchdog.Certain
+}
+
+// begin dates the loss, unless it has begun already.
+func (inc *incident) begin(at time.Time) {
+	if inc.Began.IsZero() {
+		inc.Began = at
+	}
+}
+
+func (inc *incident) blame(findings []watchdog.Finding) {
+	inc.findings, inc.Cause = findings, findings[0].Detail
+	inc.Receive = inc.Receive || findings[0].Receive && len(findings) == 1
+	inc.begin(time.Now().Add(-findings[0].Age))
+}
+
+// take makes an operator's request the next thing to do.
+func (inc *incident) take(o order) {
+	inc.order, inc.Rung = &o, o.rung
+	inc.setCertainty(watchdog.Certain)
+}
+
+// reply tells the operator, if one is waiting, how the reset went.
+func (inc *incident) reply(err error) {
+	if inc.order != nil {
+		inc.order.done <- err
+		inc.order = nil
+	}
+}
+
+// note records that a reset has hit the device.
+func (inc *incident) note(reset string) {
+	const most = 12
+	inc.tried = append(inc.tried[max(0, len(inc.tried)-most+1):], reset)
+	inc.replayed, inc.agreed = false, false
+}
+
+// lossEvidence goes with service.lost.
+func (inc *incident) lossEvidence() map[string]string {
+	evidence := map[string]string{ereports.OutageMS: milliseconds(time.Since(inc.Began))}
+	if inc.Hearsay {
+		evidence[ereports.Hearsay] = "true"
+	}
+	return evidence
+}
+
+// outageEvidence tells of the loss up to a given time, and takes the steps so far.
+func (inc *incident) outageEvidence(until time.Time) map[string]string {
+	evidence := map[string]string{}
+	if !inc.Began.IsZero() { // Else an earlier process saw it begin.
+		evidence[ereports.OutageMS], evidence[ereports.BeganAt] = milliseconds(until.Sub(inc.Began)), inc.Began.Format(time.RFC3339Nano)
+	}
+	if len(inc.steps) > 0 {
+		evidence[timeline.Key], inc.steps = timeline.Format(inc.steps), nil
+	}
+	return evidence
+}
 
 // step times f for the incident's trace.
 func (inc *incident) step(name string, f func() error) error {
@@ -22,6 +124,8 @@ func (inc *incident) step(name string, f func() error) error {
 	}
 	if refused(err) {
 		s.Result = timeline.Refused
+	} else if errors.Is(err, errNoLink) { // The rung has done its part.
+		s.Result = timeline.OK
 	}
 	inc.steps = slices.Insert(inc.steps, at, s) // Before its parts.
 	inc.steps = inc.steps[:min(len(inc.steps), mostSteps)]
@@ -42,6 +146,7 @@ func (inc *incident) try(a attempt, reset, replay, check func() error) error {
 		if a.rung != "" {
 			err = inc.step(name+"/reset", reset)
 		}
+		inc.resetFailed = err != nil
 		if err == nil {
 			err = inc.step(name+"/replay", replay)
 		}
@@ -54,14 +159,6 @@ func (inc *incident) try(a attempt, reset, replay, check func() error) error {
 		inc.steps = inc.steps[:before]
 	}
 	return err
-}
-
-// tellSteps moves the steps so far into an ereport's evidence.
-func (inc *incident) tellSteps(evidence map[string]string) map[string]string {
-	if len(inc.steps) > 0 {
-		evidence[timeline.Key], inc.steps = timeline.Format(inc.steps), nil
-	}
-	return evidence
 }
 
 // refused reports whether a reset declined, and so changed nothing.

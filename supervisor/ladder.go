@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"slices"
+	"maps"
 	"strings"
 	"time"
 
@@ -25,99 +25,74 @@ type attempt struct {
 
 var recheck = attempt{}
 
-func rank(r nic.Rung) int { return slices.Index(nic.Ladder(), r) }
-
-// ladder returns the rungs that may be used now.
-func (m *machine) ladder() []nic.Rung {
-	var rungs []nic.Rung
-	for _, rung := range nic.Ladder() {
-		if _, _, err := m.offer(rung); err == nil {
-			rungs = append(rungs, rung)
-		}
-	}
-	return rungs
+// next chooses what follows in the incident.
+func (m *machine) next(inc *incident) response {
+	s := m.sample
+	e := evidence{now: time.Now(), trigger: byAttempt, certainty: inc.certainty, remedy: inc.Rung, noLink: inc.noLink, retired: m.phase == retired,
+		setDown: inc.Whole && s.Present && s.Epoch == inc.epoch && !s.Up && m.record.Learned[nic.KeyAdmin].Value == "up"}
+	return choose(e, m.offers(), m.history, m.policy)
 }
 
-var errNoRung = errors.New("the NIC has no such rung")
-
-// offer returns the best permitted form of a rung, and who must join in it.
-func (m *machine) offer(rung nic.Rung) (nic.Offer, []*machine, error) {
-	err := errNoRung
-	for _, offer := range m.dev.raw.Info().Rungs {
-		if offer.Rung != rung {
-			continue
-		}
-		var peers []*machine
-		if peers, err = m.permit(offer); err == nil {
-			return offer, peers, nil
-		}
-	}
-	return nic.Offer{}, nil, err
-}
-
-// from returns the rungs from first up. If there are none, the harshest one
-// below is better than nothing.
-func from(rungs []nic.Rung, first nic.Rung) []nic.Rung {
-	i := slices.IndexFunc(rungs, func(r nic.Rung) bool { return rank(r) >= rank(first) })
-	if i < 0 {
-		i = max(0, len(rungs)-1)
-	}
-	return rungs[i:]
-}
-
-// attempts yields passes up the ladder, with a growing wait after each, until ctx ends.
+// attempts yields passes up the ladder, with a growing wait after each, until
+// ctx ends or only the link is missing.
 func (m *machine) attempts(ctx context.Context, inc *incident) iter.Seq[attempt] {
 	return func(yield func(attempt) bool) {
-		if inc.resumed && !yield(recheck) {
+		try := func(a attempt) bool { return yield(a) && !inc.noLink }
+		if inc.resumed && !try(recheck) {
 			return
 		}
-		if inc.invite != nil && !yield(m.accept(inc, inc.invite)) {
-			return
+		if inv := inc.invite; inv != nil {
+			inc.invite = nil
+			if !try(m.accept(inc, inv)) {
+				return
+			}
 		}
-		for pass := 0; m.climb(ctx, inc, yield) && m.backOff(ctx, inc, backoff(firstRetry, pass), yield); pass++ {
-			// A deep reset may have left a device that a gentler one can finish.
-			if inc.order == nil && rank(inc.Rung) > rank(nic.RungRebind) {
-				inc.Rung = nic.RungRebind
+		for {
+			end, ok := m.pass(ctx, inc, try)
+			if !ok || !m.backOff(ctx, inc, end, try) {
+				return
 			}
 			inc.failures = nil
+			m.enter(recovering)
 			m.prepare(context.WithoutCancel(ctx), inc)
 		}
 	}
 }
 
-// climb yields one pass. Like backOff, it reports whether to go on.
-func (m *machine) climb(ctx context.Context, inc *incident, yield func(attempt) bool) bool {
-	release, ok := m.awaitTurn(ctx, inc, yield)
+// pass tries the rungs that choose gives, and returns the response that is no rung.
+func (m *machine) pass(ctx context.Context, inc *incident, try func(attempt) bool) (end response, goOn bool) {
+	release, ok := m.awaitTurn(ctx, inc, try)
 	if !ok {
-		return false
+		return end, false
 	}
 	defer release()
-	for _, rung := range from(m.ladder(), inc.Rung) {
-		if ctx.Err() != nil {
-			break
+	for rechecked := false; ; {
+		r, a := m.next(inc), recheck
+		switch {
+		case r.action == reset && ctx.Err() == nil:
+			a = attempt{string(r.rung), r.rung, func(ctx context.Context) error { return m.reset(ctx, inc, r.rung) }}
+			m.history.climb.failed = r.rung // unless it ends the incident
+		case inc.replayed || rechecked: // However the pass ended, the device is as whole as it can be.
+			if inc.agreed {
+				inc.Whole = true
+				m.journal(context.WithoutCancel(ctx), inc.Recovery)
+			}
+			return r, ctx.Err() == nil
 		}
-		if !yield(attempt{string(rung), rung, func(ctx context.Context) error { return m.reset(ctx, inc, rung) }}) {
-			return false
+		if !try(a) {
+			return end, false
 		}
+		rechecked = a.name == ""
 	}
-	// However the pass ended, leave the device as whole as it can be.
-	if !inc.replayed && !yield(recheck) {
-		return false
-	}
-	if inc.Whole = inc.readBack != nil; inc.Whole {
-		m.journal(context.WithoutCancel(ctx), inc.Recovery)
-	}
-	return ctx.Err() == nil
 }
 
 // reset is step 4, for this device and every other that the rung hits.
 func (m *machine) reset(ctx context.Context, inc *incident, rung nic.Rung) error {
-	offer, peers, err := m.offer(rung)
+	form, err := m.offers().best(rung, m.policy)
 	if err != nil {
 		return err
 	}
-	m.dev.allow(m.guestPatience())
-	done, err := m.invitePeers(peers, rung, inc)
+	done, err := m.invitePeers(form.Offer, inc)
 	if err != nil {
 		return err
 	}
@@ -127,73 +102,66 @@ func (m *machine) reset(ctx context.Context, inc *incident, rung nic.Rung) error
 		m.journal(ctx, inc.Recovery)
 	}
 	m.log().Info("resetting", "rung", rung)
-	err = m.dev.reset(ctx, offer)
+	err = m.dev.reset(ctx, form.Offer)
 	if !refused(err) {
 		inc.note(string(rung))
 		inc.cure = rung
-		m.resets++
 	}
 	return err
 }
 
-// note records that a reset has hit the device.
-func (inc *incident) note(reset string) {
-	const most = 12
-	inc.tried = append(inc.tried[max(0, len(inc.tried)-most+1):], reset)
-	inc.replayed, inc.readBack = false, nil
-}
-
-// backOff says why service is still lost, and waits for the next pass.
-func (m *machine) backOff(ctx context.Context, inc *incident, wait time.Duration, yield func(attempt) bool) bool {
+// strand ends a pass, and says why service is still lost.
+func (m *machine) strand(inc *incident, retry response) {
+	m.history.climb.endPass(retry.until)
 	if len(inc.failures) == 0 {
 		inc.failures = []string{"none may be used"}
 	}
-	why := fmt.Sprintf("%s; no reset cured it (%s); trying again in %v", inc.Cause, strings.Join(inc.failures, "; "), wait)
-	m.waiting = true
-	m.postLost(inc, why)
+	why := fmt.Sprintf("%s; no reset cured it (%s); %s", inc.Cause, strings.Join(inc.failures, "; "), retry.reason)
+	evidence := inc.outageEvidence(time.Now())
+	maps.Copy(evidence, inc.lossEvidence())
+	m.postLost(inc.ena(), why, evidence)
+	m.enter(stranded)
 	inc.reply(errors.New(why))
-	defer func() {
-		m.waiting, m.retired = false, false
-		m.show()
-	}()
-	retry, tick := time.After(wait), time.NewTicker(recheckEvery)
+}
+
+// backOff waits for the next pass, and reports whether there is to be one.
+func (m *machine) backOff(ctx context.Context, inc *incident, end response, try func(attempt) bool) bool {
+	m.strand(inc, end)
+	retry, tick := time.After(time.Until(end.until)), time.NewTicker(recheckEvery)
 	defer tick.Stop()
 	for {
-		if inc.transmits && m.dropping { // Whatever still works may as well.
+		if inc.transmits && m.dev.dropping { // Whatever still works may as well.
 			m.leaveDropMode(context.WithoutCancel(ctx))
 		}
+		m.publish()
 		select {
 		case <-ctx.Done():
 			return false
 		case o := <-m.orders:
-			inc.order, inc.Rung = &o, o.rung
+			inc.take(o)
+			m.history.climb.restart()
 			return true
 		case inv := <-m.invites:
 			m.prepare(context.WithoutCancel(ctx), inc)
-			if !yield(m.accept(inc, inv)) {
+			if !try(m.accept(inc, inv)) {
 				return false
 			}
 		case <-retry:
-			if !m.setDown(inc) && !m.retired {
+			if m.next(inc).action == reset {
 				return true
 			}
 			retry = time.After(recheckEvery)
 		case <-tick.C:
-			if m.dev.allow(recheckEvery); m.rest(ctx, inc) {
+			m.dev.allow(recheckEvery)
+			if m.followRetirement(ctx, inc) {
+				m.history.climb.retryAt = time.Now()
 				return true
 			}
-			if !m.retired && m.worthChecking(ctx, inc) && !yield(recheck) {
+			if m.phase != retired && m.worthChecking(ctx, inc) && !try(recheck) {
 				return false
 			}
 		}
 	}
-}
-
-// setDown reports that an operator has taken the interface down since the last
-// replay, and so wants it left alone.
-func (m *machine) setDown(inc *incident) bool {
-	s := m.sample
-	return inc.Whole && s.Present && s.Epoch == inc.epoch && !s.Up && m.record.Learned[nic.KeyAdmin].Value == "up"
 }
 
 func (m *machine) worthChecking(ctx context.Context, inc *incident) bool {

@@ -10,20 +10,10 @@ import (
 	"github.com/nicwarden/nicwarden/nic"
 )
 
-// pins returns the values that an operator has pinned, by Set or in the Policy.
-func (v *view) pins() map[string]string {
-	if len(v.configured) == 0 {
-		return v.record.Pinned
-	}
-	pins := map[string]string{}
-	maps.Copy(pins, v.record.Pinned)
-	maps.Copy(pins, v.configured)
-	return pins
-}
-
 // know takes a NIC's properties, by which alone the Policy's pins can be read.
 func (m *machine) know(properties map[string]nic.Property) {
-	if m.properties = properties; len(m.policy.Pins) == 0 || properties == nil {
+	m.properties = properties
+	if len(m.policy.Pins) == 0 || properties == nil {
 		return
 	}
 	was := m.badPins
@@ -76,9 +66,9 @@ func (s *Supervisor) CheckPins(name string, pins map[string]string) error {
 }
 
 // unconfigured refuses keys that the Policy pins.
-func (m *machine) unconfigured(keys []string) error {
+func (p *profile) unconfigured(keys []string) error {
 	for _, key := range keys {
-		if _, ok := m.configured[key]; ok {
+		if _, ok := p.configured[key]; ok {
 			return fmt.Errorf("%s is pinned in the config file; change it there and reload; %w", key, ErrInvalid)
 		}
 	}

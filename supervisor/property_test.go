@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -23,8 +25,9 @@ type model struct {
 	refused []string // MTUs whose set failed for drop-mode
 }
 
-// TestStateMachine plays random faults, failing and hanging resets, requests,
-// restarts and kills against two functions of one card. Other runs take
+// TestStateMachine plays random faults, silence, pulled cables, unplugging,
+// failing and hanging resets, requests, retirement, restarts and kills against
+// two functions of one card. Other runs take
 // -rapid.seed and -rapid.checks.
 func TestStateMachine(t *testing.T) {
 	if seed := flag.Lookup("rapid.seed").Value; seed.String() == "0" {
@@ -46,12 +49,18 @@ func playStateMachine(t *rapid.T) {
 
 	for step := range rapid.IntRange(1, 25).Draw(t, "steps") {
 		act(t, w, rapid.SampledFrom(models).Draw(t, "nic"), step)
-		longest := rapid.SampledFrom([]int{100, 1500, 8000, 30000}).Draw(t, "scale")
+		longest := rapid.SampledFrom([]int{100, 1500, 8000, 30000, 90000}).Draw(t, "scale")
 		time.Sleep(time.Duration(rapid.IntRange(0, longest).Draw(t, "ms")) * time.Millisecond)
 	}
 
 	// From here on every fault is curable, and the daemon is left in peace.
 	w.locked(func() { w.diskStuck, w.ports[0].resets, w.ports[1].resets = false, nil, nil })
+	for _, m := range models {
+		m.unplug(w, false)
+		m.silence(w, false)
+		m.PullCable(false)
+		_ = w.proc.Retire(m.name, false)
+	}
 	working := func() bool { return w.status("eth0").Service+w.status("eth1").Service == OK+OK }
 	time.Sleep(70 * time.Second)
 	for waited := time.Duration(0); !working() && waited < 2*longestWait; waited += time.Minute {
@@ -62,9 +71,21 @@ func playStateMachine(t *rapid.T) {
 
 func act(t *rapid.T, w *world, m *model, step int) {
 	rung := rapid.SampledFrom([]nic.Rung{nic.RungLink, nic.RungRebind, nic.RungFunction, nic.RungRemove})
-	switch rapid.SampledFrom([]string{"break", "break", "spoil", "set", "configure", "reset", "kill", "restart", "disk"}).Draw(t, "action") {
+	on := func() bool { return rapid.Bool().Draw(t, "on") }
+	switch rapid.SampledFrom([]string{"break", "break", "spoil", "silence", "silence", "cable", "unplug", "retire",
+		"set", "set", "configure", "reset", "kill", "restart", "disk"}).Draw(t, "action") {
 	case "break":
-		m.Break(sim.Fault(rapid.IntRange(int(sim.TransmitStall), int(sim.FallenOffBus)).Draw(t, "fault")), rung.Draw(t, "cure"))
+		fault, cure := sim.Fault(rapid.IntRange(int(sim.TransmitStall), int(sim.FallenOffBus)).Draw(t, "fault")), rung.Draw(t, "cure")
+		w.locked(func() { m.truth.broke(fault, cure) })
+		m.Break(fault, cure)
+	case "silence":
+		m.silence(w, on())
+	case "cable":
+		m.PullCable(on())
+	case "unplug":
+		m.unplug(w, on())
+	case "retire":
+		_ = w.proc.Retire(m.name, on())
 	case "spoil":
 		fates := rapid.SliceOfN(rapid.SampledFrom([]resetFate{works, fails, hangs}), 1, 6).Draw(t, "fates")
 		w.locked(func() { m.resets = fates })
@@ -75,19 +96,24 @@ func act(t *rapid.T, w *world, m *model, step int) {
 			m.want["mtu"] = mtu
 		case errors.Is(err, ErrDropMode) || errors.Is(err, ErrBusy):
 			m.refused = append(m.refused, mtu)
+		case strings.Contains(err.Error(), "is absent"): // or was, at the last sample
 		default:
 			t.Fatalf("set: %v", err)
 		}
 	case "configure":
 		// An operator changes a NIC that is in service; it may be about to hang.
-		if s := w.status(m.name); s.Service == OK && !s.DropMode && w.proc.Get(m.Info().Identity).Recovery.ENA == 0 {
+		if s := w.status(m.name); s.Service == OK && !s.DropMode && !m.truth.unplugged && w.proc.Get(m.Info().Identity).Recovery.ENA == 0 {
 			key := "route/" + strconv.Itoa(step)
 			m.Configure(key, "on")
 			m.want[key] = "on"
 		}
 	case "reset":
 		p, rung := w.proc, rung.Draw(t, "rung")
-		go func() { _ = p.Reset(context.Background(), m.name, rung) }()
+		w.locked(func() { m.truth.requests++ })
+		go func() {
+			_ = p.Reset(context.Background(), m.name, rung)
+			w.locked(func() { m.truth.requests-- })
+		}()
 	case "kill":
 		w.kill()
 		w.start()
@@ -99,10 +125,30 @@ func act(t *rapid.T, w *world, m *model, step int) {
 	}
 }
 
+func (m *model) silence(w *world, on bool) {
+	w.locked(func() { m.truth.silence(on) })
+	m.Silence(on)
+}
+
+func (m *model) unplug(w *world, out bool) {
+	w.locked(func() { m.truth.unplug(out) })
+	// A route that was added a moment ago goes with the card.
+	stored := w.proc.Get(m.Info().Identity)
+	maps.DeleteFunc(m.want, func(key, _ string) bool {
+		return out && strings.HasPrefix(key, "route/") && stored.Learned[key].Value+stored.Owed[key].Value == ""
+	})
+	m.Unplug(out)
+}
+
 func judge(t *rapid.T, w *world, models []*model) {
 	if hit := w.did("unprepared"); hit != "" {
 		t.Errorf("reset outside drop-mode: %s", hit)
 	}
+	w.locked(func() {
+		for _, harm := range w.harm {
+			t.Errorf("%s", harm)
+		}
+	})
 	history := w.take()
 	for _, m := range models {
 		sample, _ := m.Sample(context.Background())

@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -9,35 +10,15 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/failpoint"
-	"github.com/nicwarden/nicwarden/internal/timeline"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
 
-// An incident is one loss of service.
-type incident struct {
-	state.Recovery
-	findings []watchdog.Finding
-	resumed  bool        // an earlier process began it
-	invite   *invitation // to a reset of a device that this one shares
-	order    *order      // of an operator who awaits the outcome
-
-	steps     []timeline.Step // not yet told
-	discarded uint64          // by drop-mode before it
-	tried     []string        // the resets
-	cure      nic.Rung        // the last reset
-	failures  []string        // of this pass
-	epoch     uint64          // of the interface that last had the settings
-	replayed  bool            // no reset has followed that replay
-	readBack  *nic.Snapshot   // after that replay, if nothing was missing
-	transmits bool            // in the last check
-	prompt    bool            // frames arrived as soon as the link was back
-}
-
-// recover runs the six steps. It returns when service is back, or ctx has ended.
-func (m *machine) recover(ctx context.Context, inc *incident) {
-	work := context.WithoutCancel(ctx)                         // A step that has begun is finished.
+// recover runs the six steps for the incident in hand. It returns when service
+// is back, or only the link is missing, or ctx has ended.
+func (m *machine) recover(ctx context.Context) {
+	inc, work := m.incident, context.WithoutCancel(ctx)        // A step that has begun is finished.
 	inc.do("drop-mode", func() { m.enterDropMode(work, inc) }) // 1
 	inc.do("ereport", func() { m.postCause(work, inc) })       // 2
 	inc.do("lost", func() { m.postLoss(inc) })                 // 3
@@ -54,22 +35,19 @@ func (m *machine) recover(ctx context.Context, inc *incident) {
 		m.failed(inc, a, err)
 	}
 	m.leaveDropMode(work)
+	if inc.noLink {
+		m.awaitLinkAside(work, inc)
+	}
 	inc.reply(errStopping)
 }
 
 func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
-	m.openIncident(ereports.ENA(inc.ENA))
 	m.forget()
-	inc.ENA, inc.discarded, inc.epoch = uint64(m.ena), m.sample.Discarded, m.sample.Epoch
-	if !inc.resumed {
-		inc.Began, inc.Whole = time.Now(), true
-		if len(inc.findings) > 0 {
-			inc.Began = inc.Began.Add(-inc.findings[0].Age)
-		}
-		if m.lost != "" && !m.lostAt.IsZero() { // standBy has been waiting.
-			inc.Began = m.lostAt
-		}
-	}
+	m.path.failedOver = false
+	m.history.silenceReset = m.history.silenceReset || inc.certainty != watchdog.Certain
+	inc.epoch = m.sample.Epoch
+	inc.Receive = inc.Receive || m.conditions[ereports.LinkSilent] != "" && !m.path.oneWay
+	inc.Whole = inc.Whole || !inc.resumed
 	m.prepare(ctx, inc)
 	failpoint.At("drop-mode")
 }
@@ -77,12 +55,8 @@ func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
 // prepare does what must precede any reset: it takes the host's latest changes
 // into the journal, and drops egress.
 func (m *machine) prepare(ctx context.Context, inc *incident) {
-	if inc.Whole && !m.sample.HostBusy {
-		if snap, err := m.dev.capture(ctx); err == nil {
-			m.absorb(snap, nic.ScopeHost)
-		} else {
-			m.log().Warn("using the settings as last learned", "error", err)
-		}
+	if inc.Whole {
+		m.capture(ctx)
 	}
 	inc.Whole = false
 	m.journal(ctx, inc.Recovery)
@@ -94,85 +68,118 @@ func (m *machine) drop(ctx context.Context) {
 	if err := m.dev.drop(ctx); err != nil {
 		m.log().Warn("egress is not being dropped", "error", err)
 	}
-	m.dropping = true
-	m.show()
 }
 
 func (m *machine) leaveDropMode(ctx context.Context) {
 	if err := m.dev.pass(ctx); err != nil {
 		m.log().Warn("leaving drop-mode", "error", err)
 	}
-	m.dropping = false
-	m.show()
 }
 
+// postCause posts the findings that have not been, with what a reset would destroy.
 func (m *machine) postCause(ctx context.Context, inc *incident) {
-	if m.lost == "" { // Else standBy has.
-		m.postFatal(ctx, inc.findings)
+	m.postFolded(true)
+	if len(inc.findings) > 0 {
+		m.postFatal(inc.ena(), inc.findings, m.dev.evidence(ctx))
+		inc.findings = nil
 	}
 	failpoint.At("cause-posted")
 }
 
 func (m *machine) postLoss(inc *incident) {
+	why := inc.Cause
 	if inc.resumed {
-		m.postLost(inc, "resuming an interrupted recovery: "+inc.Cause)
-	} else {
-		m.postLost(inc, inc.Cause)
+		why = "resuming an interrupted recovery: " + why
+	} else if inc.trigger != byRequest {
+		why += "; " + inc.reason
 	}
+	m.postLost(inc.ena(), why, inc.lossEvidence())
+	m.publish()
 	failpoint.At("lost-posted")
 }
 
+// failed takes what a failed attempt shows as evidence.
 func (m *machine) failed(inc *incident, a attempt, err error) {
-	if a.name == "" {
+	inc.noLink = errors.Is(err, errNoLink)
+	if inc.noLink {
 		return
 	}
-	m.log().Warn("reset failed", "rung", a.name, "error", err)
-	inc.failures = append(inc.failures, fmt.Sprintf("%s: %v", a.name, err))
+	if !inc.resetFailed && !errors.Is(err, nic.ErrAbsent) {
+		inc.setCertainty(watchdog.Certain) // The device itself has now shown something.
+	}
+	if a.name != "" {
+		m.log().Warn("reset failed", "rung", a.name, "error", err)
+		inc.failures = append(inc.failures, fmt.Sprintf("%s: %v", a.name, err))
+	}
+}
+
+// awaitLinkAside hands the NIC back to the host and the watchdog while its link
+// trains, or its cable is out. That can take any time, and must hold up nobody.
+func (m *machine) awaitLinkAside(ctx context.Context, inc *incident) {
+	why := inc.Cause + "; " + m.next(inc).reason
+	m.adopt(m.want(), inc.readBack)
+	m.dog.ExpectLink()
+	m.history.climb.retryAt = time.Time{}
+	inc.Whole, inc.agreed, inc.resumed, inc.noLink, inc.unwellAt = true, false, false, false, time.Now()
+	m.journal(ctx, inc.Recovery)
+	evidence := inc.lossEvidence()
+	evidence[ereports.Hearsay] = "true"
+	m.postLost(inc.ena(), why, evidence)
+	m.enter(awaitingLink)
+	inc.reply(errors.New(why))
+}
+
+// linkReturned runs step 6, which has had to wait for it.
+func (m *machine) linkReturned(ctx context.Context) {
+	inc, work := m.incident, context.WithoutCancel(ctx)
+	switch err := m.check(work, inc); {
+	case err == nil:
+		m.forget()
+		m.capture(work)
+		m.restore(work, inc)
+	case !errors.Is(err, errNoLink):
+		m.failed(inc, attempt{name: string(inc.cure)}, err)
+		inc.reason = fmt.Sprintf("the link is back, but %v", err)
+		m.enter(recovering)
+		m.recover(ctx)
+	}
 }
 
 // restore ends an incident whose device works.
 func (m *machine) restore(ctx context.Context, inc *incident) {
 	failpoint.At("drop-mode-left")
-	outage := time.Since(inc.Began).Round(time.Millisecond)
+	ended := time.Now()
 	if inc.Carrier {
 		if err := m.dev.probe(ctx, nic.ProbeAnnounce); err != nil {
 			m.log().Debug("announcing", "error", err)
 		}
 	}
-	if want := m.want(); inc.readBack == nil {
-		m.settle(ctx, want, inc.Carrier && m.sample.Carrier)
+	if inc.agreed {
+		m.adopt(m.want(), inc.readBack)
 	} else {
-		m.adopt(want, *inc.readBack)
+		m.settle(ctx, m.want(), inc.Carrier && m.sample.Carrier)
 	}
 	m.resample(ctx)
-	m.restraint.cured(inc)
-	m.recovering, m.learner.plugs = false, m.sample.Plugs
+	m.history.cured(inc, time.Now())
+	m.learner.plugs = m.sample.Plugs
 	m.retire.Store(false)
 
 	how, rungs := "back in service", strings.Join(inc.tried, ", ")
 	if rungs != "" {
 		how += " after reset by " + rungs
 	}
-	m.postBack(fmt.Sprintf("%s; lost for %v", how, outage), inc.tellSteps(map[string]string{
-		ereports.OutageMS: milliseconds(outage),
-		ereports.BeganAt:  inc.Began.Format(time.RFC3339Nano),
-		"rungs":           rungs,
-		"dropped":         strconv.FormatUint(m.sample.Discarded-inc.discarded, 10),
-	}))
-	failpoint.At("restored-posted")
-	m.journal(ctx, state.Recovery{})
+	evidence := inc.outageEvidence(ended)
+	evidence["rungs"], evidence["dropped"] = rungs, strconv.FormatUint(m.sample.Discarded-inc.discarded, 10)
+	m.closeIncident(ctx, fmt.Sprintf("%s; lost for %v", how, ended.Sub(inc.Began).Round(time.Millisecond)), evidence)
 	inc.reply(nil)
 }
 
-// resample brings the view up to date, if the device lets it.
-func (m *machine) resample(ctx context.Context) bool {
-	s, err := m.dev.sample(ctx)
-	if err != nil {
-		return false
+func (m *machine) closeIncident(ctx context.Context, how string, evidence map[string]string) {
+	m.postBack(m.incident.ena(), how, evidence)
+	m.incident, m.history.climb = nil, climb{}
+	m.enter(watching)
+	failpoint.At("restored-posted")
+	if m.record.Recovery.ENA != 0 && !m.policy.Observe {
+		m.journal(ctx, state.Recovery{})
 	}
-	if m.sample, m.seen = s, true; s.Present && !m.dropping {
-		m.id.Name = m.dev.raw.Info().Name
-	}
-	m.show()
-	return true
 }

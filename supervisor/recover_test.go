@@ -90,39 +90,6 @@ func TestCuresThatDoNotLastNeverBecomeALoop(t *testing.T) {
 	})
 }
 
-func TestASilentNetwork(t *testing.T) {
-	inWorld(t, nil, func(t *testing.T, w *world) {
-		w.ports[0].Silence(true)
-		time.Sleep(time.Hour)
-		equal(t, "resets", w.did("reset"), "reset:eth0:link")
-		equal(t, "history", w.news(), "silent lost degraded")
-		for range 360 { // It then comes and goes for an hour.
-			w.ports[0].Silence(false)
-			time.Sleep(3 * time.Second)
-			w.ports[0].Silence(true)
-			time.Sleep(7 * time.Second)
-		}
-		equal(t, "resets", w.did("reset"), "reset:eth0:link")
-		time.Sleep(distrustFor) // A silence that lasts may be the NIC after all.
-		equal(t, "resets", w.did("reset"), "reset:eth0:link")
-		w.ports[0].Silence(false)
-		time.Sleep(time.Minute)
-		equal(t, "service", w.status("eth0").Service, OK)
-	})
-}
-
-func TestGapsThatEndWithEachResetAreNoLoopEither(t *testing.T) {
-	inWorld(t, nil, func(t *testing.T, w *world) {
-		for range 360 {
-			w.ports[0].Silence(true)
-			time.Sleep(1200 * time.Millisecond)
-			w.ports[0].Silence(false)
-			time.Sleep(9 * time.Second)
-		}
-		equal(t, "resets in an hour", strings.Count(w.did("reset"), "link"), luckyResets)
-	})
-}
-
 func TestASettingThatWillNotComeBack(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
 		eth0 := w.ports[0]
@@ -236,6 +203,20 @@ func TestSetIsAllOrNothing(t *testing.T) {
 		contains(t, "refused by the device", set(map[string]string{"promisc": "on", "mtu": "2000"}), "did not take mtu")
 		equal(t, "promisc", w.ports[0].value("promisc"), "off")
 		equal(t, "pins", len(w.proc.Get(w.ports[0].Info().Identity).Pinned), 0)
+	})
+}
+
+func TestNothingIsSetOnANICThatIsHeldBack(t *testing.T) {
+	inWorld(t, func(w *world) { w.policy.Highest = nic.RungLink }, func(t *testing.T, w *world) {
+		for !strings.Contains(w.status("eth0").Reason, "the next waits") {
+			if w.status("eth0").Service == OK {
+				w.ports[0].Break(sim.TransmitStall, nic.RungLink)
+			}
+			time.Sleep(100 * time.Millisecond)
+		}
+		w.did()
+		contains(t, "set", fmt.Sprint(w.proc.Set(t.Context(), "eth0", map[string]string{"mtu": "1400"})), "has failed")
+		equal(t, "writes", w.did("apply"), "")
 	})
 }
 

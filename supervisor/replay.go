@@ -7,18 +7,19 @@ import (
 	"maps"
 	"time"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
 
-// replay puts the settings back and reads them back.
+// replay is step 5: it puts the settings back and reads them back.
 func (m *machine) replay(ctx context.Context, inc *incident) error {
 	if inc.replayed && m.sample.Present && m.sample.Epoch == inc.epoch {
 		return nil
 	}
 	failpoint.At("reset-done")
-	inc.readBack, inc.replayed = nil, false
+	inc.replayed, inc.agreed = false, false
 	if err := m.dev.revive(ctx); err != nil {
 		return err
 	}
@@ -35,17 +36,16 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 		return err
 	}
 	m.log().Info("replayed", "settings", len(g.want), "missing", len(o.missing))
-	if len(o.missing) == 0 {
-		inc.readBack = &o.snap
-	}
-	inc.replayed, inc.epoch = m.resample(ctx), m.sample.Epoch
-	if o.noLink && !inc.Hearsay {
+	inc.readBack, inc.agreed = o.snap, len(o.missing) == 0
+	inc.replayed = m.resample(ctx)
+	inc.epoch = m.sample.Epoch
+	if o.noLink {
 		return errNoLink
 	}
 	return nil
 }
 
-// check proves that the device works.
+// check is step 6: it proves that the device works.
 func (m *machine) check(ctx context.Context, inc *incident) error {
 	failpoint.At("replayed")
 	inc.transmits = false
@@ -54,60 +54,52 @@ func (m *machine) check(ctx context.Context, inc *incident) error {
 		if !m.resample(ctx) {
 			return errors.New("the device's counters cannot be read")
 		}
-		if s := m.sample; s.Present && !s.Carrier && s.Bus.Faults == 0 && s.Failure == nil {
-			switch {
-			case inc.Hearsay:
-				m.setCondition(silent, "there has been no link since the reset")
-				return m.awaitLink(ctx, false)
-			case !inc.Carrier:
+		if !m.sample.Carrier && broken(m.sample) == nil {
+			if !inc.Carrier {
 				return m.awaitLink(ctx, false)
 			}
 			time.Sleep(pollEvery)
 			continue
 		}
 		probe, done, err := trial.Observe(time.Now(), m.sample)
-		if inc.transmits = trial.Transmits; done {
-			if inc.prompt = trial.Prompt; err == nil && inc.Receive && !trial.Receives {
-				m.setCondition(silent, "nothing has arrived since the reset")
-			}
-			if err == nil {
-				err = m.awaitLink(ctx, false)
-			}
-			return err
+		inc.transmits, inc.prompt = trial.Transmits, trial.Prompt
+		if done {
+			return m.conclude(ctx, inc, trial.Receives, err)
 		}
 		if err := m.dev.probe(ctx, probe); err != nil {
-			return fmt.Errorf("sending a test frame: %w", err)
+			return m.conclude(ctx, inc, false, fmt.Errorf("sending a test frame: %w", err))
 		}
 		time.Sleep(pollEvery / 2)
 	}
-	return errNoLink
+	return m.conclude(ctx, inc, false, errNoLink)
 }
 
-// settle applies want until it all reads back, or will not.
-func (m *machine) settle(ctx context.Context, want nic.Settings, link bool) {
-	o, err := m.reconcile(ctx, goal{want: want, rounds: settleRounds, link: link})
-	if err != nil {
-		m.log().Warn("the settings are not all in place", "error", err)
+// conclude asks the device for the last word on a trial.
+func (m *machine) conclude(ctx context.Context, inc *incident, received bool, failure error) error {
+	if err := broken(m.sample); err != nil {
+		return err
 	}
-	m.adopt(want, o.snap)
-}
-
-// adopt takes what was read back as learned, and owes the rest of want.
-func (m *machine) adopt(want nic.Settings, snap nic.Snapshot) {
-	owed := nic.Settings{}
-	for key, setting := range m.record.Owed {
-		if _, ok := want[key]; !ok {
-			owed[key] = setting
+	deaf := inc.Receive && !received
+	if failure == nil && !deaf {
+		if inc.Receive {
+			m.endSilence()
 		}
+		return m.awaitLink(ctx, false)
 	}
-	for _, key := range want.Missing(snap.Settings) {
-		owed[key] = want[key]
+	switch a, err := m.dev.query(ctx, true); {
+	case err != nil:
+		return fmt.Errorf("the device does not answer: %w", err)
+	case !a.Carrier || a.Detached: // A driver can be slow to notice that the link has gone again.
+		return whyNoLink(a)
+	case failure != nil:
+		return failure
+	case a.Receiver.Disabled || a.Receiver.Starved:
+		return fmt.Errorf("the receiver is still stopped (%s)", a.Receiver.Registers)
 	}
-	if snap.Settings != nil {
-		m.record.Learned = snap.Settings
-		m.know(snap.Properties)
+	c := silentSinceReset
+	if m.conditions[ereports.LinkSilent] != "" {
+		c = ereports.LinkSilent
 	}
-	m.owe(owed)
-	m.learner.discard()
-	m.learner.replayed, m.learner.repayAfter = time.Now(), time.Second
+	m.setCondition(c, "nothing has arrived since the reset")
+	return nil
 }

@@ -8,14 +8,53 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
 
-func (m *machine) log() *slog.Logger { return m.sup.cfg.Logger.With("nic", m.id.Name) }
+// An account is what the history says of a NIC now.
+type account struct {
+	id         nic.Identity
+	driver     string
+	loss       string // why, while service is lost
+	conditions map[condition]string
+	lastFault  *ereports.Ereport
+}
 
-func (m *machine) post(e ereports.Ereport) ereports.Ereport {
-	e.Time, e.NIC, e.Address, e.MAC, e.Driver = time.Now(), m.id.Name, m.id.Address, m.id.MAC, m.driver
+// A reporter posts a NIC's ereports, and keeps the account that they give.
+type reporter struct {
+	account
+	sink   History
+	logger *slog.Logger
+	folder folder
+
+	degradedENA ereports.ENA
+	told        state.Told
+	store       func(state.Told) // so that a later process can say when that ends
+	confirmBy   time.Time        // for what an earlier process left degraded
+}
+
+func newReporter(cfg Config, info nic.Info, store func(state.Told)) reporter {
+	return reporter{account: account{id: info.Identity, driver: info.Driver}, sink: cfg.History, logger: cfg.Logger, folder: folder{}, store: store}
+}
+
+// inherit takes what an earlier process has told, and not seen end.
+func (r *reporter) inherit(told state.Told) {
+	r.told, r.confirmBy = told, time.Now().Add(confirmWithin)
+}
+
+func (r *reporter) tell(told state.Told) {
+	if r.told != told {
+		r.told = told
+		r.store(told)
+	}
+}
+
+func (r *reporter) log() *slog.Logger { return r.logger.With("nic", r.id.Name) }
+
+func (r *reporter) post(e ereports.Ereport) ereports.Ereport {
+	e.Time, e.NIC, e.Address, e.MAC, e.Driver = time.Now(), r.id.Name, r.id.Address, r.id.MAC, r.driver
 	if e.ENA == 0 {
 		e.ENA = ereports.NewENA()
 	}
@@ -33,25 +72,26 @@ func (m *machine) post(e ereports.Ereport) ereports.Ereport {
 	if e.Count > 0 {
 		attrs = append(attrs, slog.Uint64("count", e.Count))
 	}
-	m.log().LogAttrs(context.Background(), level, string(e.Class), attrs...)
-	m.sup.cfg.History.Post(e)
+	r.log().LogAttrs(context.Background(), level, string(e.Class), attrs...)
+	r.sink.Post(e)
 	return e
 }
 
-// postFatal posts the cause of an incident, with what a reset would destroy.
-func (m *machine) postFatal(ctx context.Context, findings []watchdog.Finding) {
-	m.postFolded(true)
+// postFatal posts the cause of an incident, with the device's evidence, and what confirms it.
+func (r *reporter) postFatal(ena ereports.ENA, findings []watchdog.Finding, evidence map[string]string) {
 	for i, f := range findings {
-		e := ereports.Ereport{Class: f.Class, ENA: m.ena, Fatal: true, Detail: f.Detail, Count: f.Count, Evidence: map[string]string{}}
+		e := ereports.Ereport{Class: f.Class, ENA: ena, Fatal: true, Detail: f.Detail, Count: f.Count, Evidence: map[string]string{}}
 		if i == 0 {
-			maps.Copy(e.Evidence, m.dev.evidence(ctx))
+			maps.Copy(e.Evidence, evidence)
 			e.Evidence[ereports.DetectedMS] = milliseconds(f.Age)
 		}
-		if maps.Copy(e.Evidence, f.Evidence); f.Hearsay {
+		maps.Copy(e.Evidence, f.Evidence)
+		if f.Certainty == watchdog.Possible {
 			e.Evidence[ereports.Hearsay] = "true"
 		}
-		if e = m.post(e); i == 0 {
-			m.lastFault = &e
+		e = r.post(e)
+		if i == 0 {
+			r.lastFault = &e
 		}
 	}
 }
@@ -59,54 +99,46 @@ func (m *machine) postFatal(ctx context.Context, findings []watchdog.Finding) {
 func milliseconds(d time.Duration) string { return strconv.FormatInt(max(0, d.Milliseconds()), 10) }
 
 // postLost may be repeated in one incident, to say why service is still lost.
-func (m *machine) postLost(inc *incident, why string) {
-	m.lost, m.lostAt = why, inc.Began
-	m.tell(state.Told{Lost: uint64(m.ena)})
-	m.show()
-	evidence := map[string]string{ereports.OutageMS: milliseconds(time.Since(inc.Began))}
-	if inc.Hearsay && !m.waiting {
-		evidence[ereports.Hearsay] = "true"
-	}
-	if m.waiting {
-		inc.tellSteps(evidence)[ereports.BeganAt] = inc.Began.Format(time.RFC3339Nano)
-	}
-	m.post(ereports.Ereport{Class: ereports.ServiceLost, ENA: m.ena, Detail: why, Evidence: evidence})
+func (r *reporter) postLost(ena ereports.ENA, why string, evidence map[string]string) {
+	r.loss = why
+	r.tell(state.Told{Lost: uint64(ena)})
+	r.post(ereports.Ereport{Class: ereports.ServiceLost, ENA: ena, Detail: why, Evidence: evidence})
 }
 
 // postBack ends a loss of service.
-func (m *machine) postBack(how string, evidence map[string]string) {
-	e := ereports.Ereport{ENA: m.ena, Detail: how, Evidence: evidence}
-	if m.lost, m.ena = "", 0; len(m.conditions) > 0 {
-		e.Detail += ", but " + m.reason()
+func (r *reporter) postBack(ena ereports.ENA, how string, evidence map[string]string) {
+	r.loss = ""
+	if len(r.conditions) > 0 {
+		how += ", but " + r.reason()
 	}
-	m.postService(e)
-	m.show()
+	r.postService(ereports.Ereport{ENA: ena, Detail: how, Evidence: evidence})
 }
 
-// postErrors posts what calls for no reset.
-func (m *machine) postErrors(v watchdog.Verdict) {
-	m.postFolded(false)
+// postErrors posts what calls for no reset, and returns the ENA of each class among it.
+func (r *reporter) postErrors(v watchdog.Verdict) (enas map[condition]ereports.ENA) {
+	r.postFolded(false)
 	var ena ereports.ENA
-	var told map[condition]ereports.ENA
 	posted := false
 	for _, f := range v.Errors {
 		if ena == 0 {
-			ena, told = ereports.NewENA(), map[condition]ereports.ENA{}
+			ena, enas = ereports.NewENA(), map[condition]ereports.ENA{}
 		}
+		enas[f.Class] = ena
 		e := ereports.Ereport{Class: f.Class, ENA: ena, Detail: f.Detail, Evidence: f.Evidence, Count: f.Count}
-		if told[f.Class] = ena; m.folder.add(e, f.Source) {
-			m.post(e)
+		if r.folder.add(e, f.Source) {
+			r.post(e)
 			posted = true
 		}
 	}
 	if v.Survived && posted {
-		m.post(ereports.Ereport{Class: ereports.ServiceUnaffected, ENA: ena, Detail: "the device works on, so it was not reset"})
+		r.post(ereports.Ereport{Class: ereports.ServiceUnaffected, ENA: ena, Detail: "the device works on, so it was not reset"})
 	}
-	m.impair(v.Impaired, told)
+	r.impair(v.Impaired, enas)
+	return enas
 }
 
-func (m *machine) postFolded(all bool) {
-	for _, e := range m.folder.due(all) {
-		m.post(e)
+func (r *reporter) postFolded(all bool) {
+	for _, e := range r.folder.due(all) {
+		r.post(e)
 	}
 }

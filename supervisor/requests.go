@@ -13,28 +13,11 @@ import (
 	"github.com/nicwarden/nicwarden/nic"
 )
 
-var errStopping = errors.New("the daemon is stopping")
-
-// refuse says why a request may not write to the device now.
-func (m *machine) refuse(v view) error {
-	switch {
-	case v.stopped:
-		return errStopping
-	case m.policy.Observe:
-		return fmt.Errorf("%s is only observed; to change it, name it to 'nicwarden run' without --observe", v.id.Name)
-	case v.recovering:
-		return fmt.Errorf("%s %w while it is recovered; try again when 'nicwarden status' shows it back", v.id.Name, ErrDropMode)
-	case v.seen && !v.sample.Present:
-		return fmt.Errorf("%s is absent; try again when it is back", v.id.Name)
-	}
-	return nil
-}
-
-// submit hands item to the machine, unless refuse objects first.
-func submit[T any](ctx context.Context, m *machine, to chan<- T, item T, refuse func(view) error) error {
+// submit hands item to the machine, unless its phase refuses that first.
+func submit[T any](ctx context.Context, m *machine, to chan<- T, item T, n need) error {
 	for {
 		v, changed := m.board.read()
-		if err := refuse(v); err != nil {
+		if err := v.refusal(n); err != nil {
 			return err
 		}
 		select {
@@ -48,17 +31,18 @@ func submit[T any](ctx context.Context, m *machine, to chan<- T, item T, refuse 
 }
 
 // request runs f on the machine's goroutine.
-func (m *machine) request(ctx context.Context, refuse func(view) error, f func(context.Context) error) error {
+func (m *machine) request(ctx context.Context, n need, f func(context.Context) error) error {
 	done := make(chan error, 1)
 	run := func(ctx context.Context) {
-		err := refuse(m.view) // The machine may have moved on since submit looked.
+		v := m.view()
+		err := v.refusal(n) // The machine may have moved on since submit looked.
 		if err == nil {
 			err = f(context.WithoutCancel(ctx))
 		}
-		m.show()
+		m.publish()
 		done <- err
 	}
-	if err := submit(ctx, m, m.requests, run, refuse); err != nil {
+	if err := submit(ctx, m, m.requests, run, n); err != nil {
 		return err
 	}
 	return await(ctx, done)
@@ -95,7 +79,7 @@ func (s *Supervisor) Get(ctx context.Context, name string) ([]Setting, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	_ = m.request(ctx, readable, m.refresh)
+	_ = m.request(ctx, toRead, m.refresh)
 	return s.Learned(name)
 }
 
@@ -128,41 +112,26 @@ func (s *Supervisor) Learned(name string) ([]Setting, error) {
 	return all, nil
 }
 
-func readable(v view) error {
-	if v.stopped || v.recovering || v.lost != "" || v.sample.HostBusy || v.sample.Bus.Faults != 0 || v.record.Recovery.ENA != 0 {
-		return ErrBusy
-	}
-	return nil
-}
-
-// refresh learns at once.
-func (m *machine) refresh(ctx context.Context) error {
-	snap, err := m.dev.read(ctx)
-	if err != nil {
-		return fmt.Errorf("cannot read the settings of %s: %w", m.id.Name, err)
-	}
-	m.learner.reading, m.learner.read = nil, nil
-	m.absorb(snap, nic.ScopeAll)
-	return nil
-}
-
 // Set changes settings and pins them: all of them, or none.
 func (s *Supervisor) Set(ctx context.Context, name string, values map[string]string) error {
 	m, err := s.find(name)
 	if err != nil {
 		return err
 	}
-	return m.request(ctx, m.refuse, func(ctx context.Context) error { return m.set(ctx, values) })
+	return m.request(ctx, toWrite, func(ctx context.Context) error { return m.set(ctx, values) })
 }
 
 func (m *machine) set(ctx context.Context, typed map[string]string) error {
+	if err := m.mayWrite(ctx); err != nil { // Nor should it be learned from.
+		return m.unfit(err)
+	}
 	if err := m.refresh(ctx); err != nil {
 		return err
 	}
 	if err := m.unconfigured(slices.Collect(maps.Keys(typed))); err != nil {
 		return err
 	}
-	values, err := m.parse(typed)
+	values, err := m.parse(typed, m.id.Name)
 	if err != nil {
 		return fmt.Errorf("%w; %w", err, ErrInvalid)
 	}
@@ -176,15 +145,19 @@ func (m *machine) set(ctx context.Context, typed map[string]string) error {
 	return m.pin(ctx, pinned)
 }
 
+func (m *machine) unfit(why error) error {
+	return fmt.Errorf("%s cannot be changed now (%w): %w", m.id.Name, why, ErrBusy)
+}
+
 // change gives the device new values: all of them, or none.
 func (m *machine) change(ctx context.Context, values map[string]string) error {
 	before := m.record.Learned
 	// An earlier change may have restarted the link.
-	link := m.sample.Carrier || time.Since(m.carrierAt) < m.policy.LinkTimeout
+	link := m.sample.Carrier || m.link.upWithin(m.policy.LinkTimeout)
 	// Twice, since a driver that is restarted as its link comes up can forget the speed.
 	o, err := m.reconcile(ctx, goal{want: nic.Settings{}.With(values), rounds: 2, link: link, hurry: true})
 	if !o.wrote {
-		return fmt.Errorf("%s cannot be changed now (%w): %w", m.id.Name, err, ErrBusy)
+		return m.unfit(err)
 	}
 	m.forget() // The driver may have restarted.
 	if err != nil || len(o.missing) > 0 {
@@ -193,19 +166,19 @@ func (m *machine) change(ctx context.Context, values map[string]string) error {
 		return fmt.Errorf("%s did not take %s (%w); the old values were put back", m.id.Name, strings.Join(o.missing, ", "), why)
 	}
 	o.snap.Unsure = slices.DeleteFunc(o.snap.Unsure, func(key string) bool { return values[key] != "" })
-	m.absorb(o.snap, nic.ScopeAll)
+	m.remember(o.snap, nic.ScopeAll)
 	return nil
 }
 
 // parse checks values against the NIC's properties, and makes them canonical.
-func (m *machine) parse(typed map[string]string) (map[string]string, error) {
-	values, err := parsePins(typed, m.properties, m.id.Name)
+func (p *profile) parse(typed map[string]string, name string) (map[string]string, error) {
+	values, err := parsePins(typed, p.properties, name)
 	if err != nil {
 		return nil, err
 	}
-	after := m.want().With(values)
-	for key := range (nic.Settings{}).With(m.pins()).With(values) {
-		needs := m.properties[key].Needs
+	after := p.want().With(values)
+	for key := range (nic.Settings{}).With(p.pins()).With(values) {
+		needs := p.properties[key].Needs
 		if other, value, ok := strings.Cut(needs, "="); ok && after[other].Value != value {
 			if _, given := values[key]; given {
 				return nil, fmt.Errorf("%s works only with %s; set both together", key, needs)
@@ -233,24 +206,21 @@ func (s *Supervisor) Unset(ctx context.Context, name string, keys []string) erro
 	if err != nil {
 		return err
 	}
-	refuse := func(v view) error {
-		v.sample.Present = true // No device is needed for this.
-		return m.refuse(v)
-	}
-	return m.request(ctx, refuse, func(ctx context.Context) error {
+	return m.request(ctx, toUnpin, func(ctx context.Context) error {
 		if err := m.unconfigured(keys); err != nil {
 			return err
 		}
-		pinned, owed := maps.Clone(m.record.Pinned), maps.Clone(m.record.Owed)
+		pinned, missing := maps.Clone(m.record.Pinned), maps.Clone(m.record.Owed)
 		for _, key := range keys {
 			_, known := m.want()[key]
 			if _, settable := m.properties[key]; !known && !settable {
 				return fmt.Errorf("%s has no setting %q; 'nicwarden get %[1]s' lists them; %[3]w", m.id.Name, key, ErrInvalid)
 			}
 			delete(pinned, key)
-			delete(owed, key)
+			delete(missing, key)
 		}
-		m.owe(owed)
+		m.record.Owed = missing
+		m.setCondition(missingSettings, m.missingText())
 		return m.pin(ctx, pinned)
 	})
 }

@@ -76,51 +76,18 @@ func (m *machine) relatives() []*machine {
 	return all
 }
 
-// openIncident picks an ENA and shows it in one step, since the ports of a card
-// are sampled together, and so find its failure at the same moment.
-func (m *machine) openIncident(given ereports.ENA) {
-	relatives := m.relatives()
-	m.sup.opening.Lock()
-	defer m.sup.opening.Unlock()
-	m.recovering = true
-	m.ena = cmp.Or(given, m.ena, sharedENA(relatives), ereports.NewENA())
-	m.show()
-}
-
-// sharedENA returns that of an incident that one of them has open, or 0.
-func sharedENA(relatives []*machine) ereports.ENA {
-	for _, p := range relatives {
-		if v, _ := p.board.read(); v.recovering && !v.waiting && v.ena != 0 {
+// sharedENA returns that of an incident in which a relative is being recovered, or 0.
+func (m *machine) sharedENA() ereports.ENA {
+	for _, p := range m.relatives() {
+		if v, _ := p.board.read(); v.phase == recovering && v.ena != 0 {
 			return v.ena
 		}
 	}
 	return 0
 }
 
-// permit returns the machines that must join in a rung, or why it may not be used.
-func (m *machine) permit(offer nic.Offer) ([]*machine, error) {
-	if rank(offer.Rung) > rank(m.policy.Highest) {
-		return nil, fmt.Errorf("not allowed: the highest rung is %s", m.policy.Highest)
-	}
-	var peers []*machine
-	for _, id := range offer.Hits {
-		name, p := cmp.Or(id.Name, id.Address), m.peer(id)
-		if p == nil || p.policy.Observe && !m.policy.Observe || rank(offer.Rung) > rank(p.policy.Highest) {
-			return nil, fmt.Errorf("not allowed: it would also reset %s, which nicwarden may not reset", name)
-		}
-		v, _ := p.board.read()
-		if team := m.dev.raw.Info().Team; v.service() == Absent && !v.recovering {
-			return nil, fmt.Errorf("not allowed: it would also reset %s, which has been given to someone else", name)
-		} else if team != "" && team == p.dev.raw.Info().Team && v.lost == "" && v.sample.Carrier {
-			return nil, fmt.Errorf("not allowed: it would also reset %s, which keeps %s working", name, team)
-		}
-		peers = append(peers, p)
-	}
-	return peers, nil
-}
-
 // awaitTurn claims the card and the bond, and meanwhile joins in others' resets.
-func (m *machine) awaitTurn(ctx context.Context, inc *incident, yield func(attempt) bool) (release func(), ok bool) {
+func (m *machine) awaitTurn(ctx context.Context, inc *incident, try func(attempt) bool) (release func(), ok bool) {
 	for {
 		wanted := []claim{{machine: m}}
 		for _, p := range m.relatives() {
@@ -136,33 +103,17 @@ func (m *machine) awaitTurn(ctx context.Context, inc *incident, yield func(attem
 		}
 		select {
 		case <-ctx.Done():
-			_ = inc.replayed || yield(recheck)
+			_ = inc.replayed || try(recheck)
 			return nil, false
 		case <-retry:
 		case <-time.After(recheckEvery):
 			m.dev.allow(recheckEvery)
 		case inv := <-m.invites:
-			if !yield(m.accept(inc, inv)) {
+			if !try(m.accept(inc, inv)) {
 				return nil, false
 			}
 		}
 	}
-}
-
-// claimTeam is for a NIC that may well be working. It must not even enter
-// drop-mode while another member of its bond is being reset.
-func (m *machine) claimTeam() error {
-	m.sup.teams.Lock()
-	defer m.sup.teams.Unlock()
-	team := m.dev.raw.Info().Team
-	for _, other := range m.sup.all() {
-		if v, _ := other.board.read(); other != m && team != "" && other.dev.raw.Info().Team == team && v.recovering && !v.waiting {
-			return fmt.Errorf("%s, also in %s, is being reset; try again when it is back", v.id.Name, team)
-		}
-	}
-	m.recovering = true
-	m.show()
-	return nil
 }
 
 // An invitation asks a machine to prepare for another's reset, which hits it too.
@@ -181,17 +132,16 @@ func (m *machine) guestPatience() time.Duration {
 }
 
 // invitePeers returns when every device that a rung hits is in drop-mode.
-func (m *machine) invitePeers(peers []*machine, rung nic.Rung, inc *incident) (done func(), err error) {
+func (m *machine) invitePeers(offer nic.Offer, inc *incident) (done func(), err error) {
 	over := make(chan struct{})
-	patience := time.NewTimer(m.guestPatience())
+	patience := time.NewTimer(m.dev.allow(m.guestPatience()))
 	defer patience.Stop()
-	for _, p := range peers {
-		inv := &invitation{ena: ereports.ENA(inc.ENA), host: m.id.Name, rung: rung, limit: m.guestPatience() + m.dev.resetLimit(rung),
+	for _, id := range offer.Hits {
+		inv := &invitation{ena: inc.ena(), host: m.id.Name, rung: offer.Rung, limit: m.guestPatience() + m.dev.resetLimit(offer.Rung),
 			ready: make(chan struct{}), done: over}
-		if !p.invite(inv, patience.C) {
+		if p := m.peer(id); p == nil || !p.invite(inv, patience.C) {
 			close(over)
-			v, _ := p.board.read()
-			return nil, fmt.Errorf("it would also reset %s, which is not ready for that", v.id.Name)
+			return nil, fmt.Errorf("it would also reset %s, which is not ready for that", cmp.Or(id.Name, id.Address))
 		}
 	}
 	return func() { close(over) }, nil
@@ -201,7 +151,7 @@ func (m *machine) invitePeers(peers []*machine, rung nic.Rung, inc *incident) (d
 func (m *machine) invite(inv *invitation, patience <-chan time.Time) bool {
 	for invites := m.invites; ; {
 		v, changed := m.board.read()
-		if v.stopped {
+		if v.phase == stopped {
 			return false
 		}
 		select {
@@ -218,10 +168,12 @@ func (m *machine) invite(inv *invitation, patience <-chan time.Time) bool {
 
 // join takes a working NIC through another's reset, as part of the same incident.
 func (m *machine) join(ctx context.Context, inv *invitation) {
-	inc := &incident{invite: inv}
-	inc.ENA, inc.Rung, inc.Carrier = uint64(inv.ena), nic.RungLink, m.sample.Carrier
+	inc := m.open(inv.ena)
+	inc.trigger, inc.invite, inc.Rung, inc.Carrier = byRequest, inv, nic.RungLink, inc.Carrier || m.sample.Carrier
 	inc.Cause = fmt.Sprintf("the reset of %s by %s hits this NIC too", inv.host, inv.rung)
-	m.recover(ctx, inc)
+	inc.begin(time.Now())
+	m.enter(recovering)
+	m.recover(ctx)
 }
 
 func (m *machine) accept(inc *incident, inv *invitation) attempt {
@@ -231,7 +183,7 @@ func (m *machine) accept(inc *incident, inv *invitation) attempt {
 		close(inv.ready)
 		<-inv.done // The host's reset has a deadline.
 		inc.note(name)
-		m.resets++
+		m.dev.resetCount++
 		return nil
 	}}
 }

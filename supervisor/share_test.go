@@ -20,6 +20,11 @@ func bonded(w *world) {
 	}
 }
 
+func activeBackup(w *world) {
+	bonded(w)
+	w.ports[1].standby = true
+}
+
 func TestASharedResetIsOneIncident(t *testing.T) {
 	for name, broken := range map[string]int{"one port fails": 1, "the whole card fails": 2} {
 		t.Run(name, func(t *testing.T) {

@@ -2,14 +2,10 @@ package supervisor
 
 import (
 	"errors"
-	"maps"
 	"slices"
-	"strings"
-	"sync"
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/state"
 )
 
 // Service is the state of a NIC's service.
@@ -54,87 +50,6 @@ type Status struct {
 	LastFault    *ereports.Ereport `json:"last_fault,omitempty"`
 }
 
-// A view is what others may see of a machine. Its maps are never changed in place.
-type view struct {
-	id         nic.Identity
-	driver     string
-	sample     nic.Sample
-	seen       bool // a sample has been taken
-	counters   nic.Counters
-	speed      uint32
-	record     state.Record
-	properties map[string]nic.Property
-	configured map[string]string // the pins of the Policy, in canonical form
-	badPins    string            // why the rest of them are ignored
-
-	ena        ereports.ENA // of the incident, while lost
-	lost       string       // why, while lost
-	conditions map[condition]string
-	recovering bool // requests may not write to the device
-	waiting    bool // between two passes of the ladder
-	retired    bool
-	dropping   bool
-	stopped    bool
-	resets     uint64
-	lastFault  *ereports.Ereport
-}
-
-func (v *view) service() Service {
-	switch {
-	case v.lost != "":
-		return Lost
-	case v.seen && !v.sample.Present:
-		return Absent
-	case len(v.conditions) > 0:
-		return Degraded
-	}
-	return OK
-}
-
-func (v *view) reason() string {
-	if v.lost != "" {
-		return v.lost
-	}
-	return strings.Join(slices.Sorted(maps.Values(v.conditions)), "; ")
-}
-
-func (v *view) link() string {
-	switch {
-	case !v.sample.Present:
-		return "absent"
-	case !v.sample.Up:
-		return "off"
-	case !v.sample.Carrier:
-		return "down"
-	}
-	return "up"
-}
-
-// A board shows a machine's latest view, so that no reader waits for the machine.
-type board struct {
-	mu      sync.Mutex
-	view    view          // guarded by mu
-	changed chan struct{} // guarded by mu; closed by the next show
-}
-
-func (b *board) show(v view) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.view = v; b.changed != nil {
-		close(b.changed)
-		b.changed = nil
-	}
-}
-
-func (b *board) read() (view, <-chan struct{}) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.changed == nil {
-		b.changed = make(chan struct{})
-	}
-	return b.view, b.changed
-}
-
 // Status describes the named NIC, or all if name is empty. It never waits for a device.
 func (s *Supervisor) Status(name string) ([]Status, error) {
 	machines := s.all()
@@ -158,17 +73,19 @@ func (m *machine) status() Status {
 	st := Status{
 		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model, DriverPID: info.DriverPID,
 		Observe: m.policy.Observe, Service: v.service(), Reason: v.reason(), Link: v.link(),
-		Speed: v.speed, Stranded: v.waiting, Retired: v.retired, DropMode: v.dropping || v.sample.Failure != nil, Dropped: v.sample.Discarded, Resets: v.resets,
+		Speed: v.speed, Stranded: v.phase.ladderFailed(), Retired: v.phase == retired, DropMode: v.dropping || v.sample.Failure != nil, Dropped: v.sample.Discarded, Resets: v.resets,
 		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
 	}
 	if m.policy.Watchdog.Probe == 0 {
 		st.Checks = slices.DeleteFunc(slices.Clone(st.Checks), func(c string) bool { return c == "tx-probe" || c == "rx-neighbours" })
 	}
+	offers := m.offers()
 	for _, rung := range nic.Ladder() {
-		switch offer, _, err := m.offer(rung); {
+		switch form, err := offers.best(rung, m.policy); {
 		case err == nil:
-			if st.Rungs = append(st.Rungs, rung); offer.Note != "" {
-				st.RungNotes[rung] = offer.Note
+			st.Rungs = append(st.Rungs, rung)
+			if note := form.note(); note != "" {
+				st.RungNotes[rung] = note
 			}
 		case !errors.Is(err, errNoRung):
 			st.RungNotes[rung] = err.Error()

@@ -25,7 +25,7 @@ var (
 	ErrUnknownNIC = errors.New("no such NIC is supervised")
 	// ErrDropMode is returned for a change to a NIC that is being recovered.
 	ErrDropMode = errors.New("is in drop-mode")
-	// ErrBusy is returned for upkeep of a NIC that is not in service.
+	// ErrBusy is returned for upkeep of, or a change to, a NIC that is not in service.
 	ErrBusy = errors.New("the NIC is not in service")
 	// ErrInvalid is returned for a key, value or rung that a NIC does not have.
 	ErrInvalid = errors.New("nothing was changed")
@@ -57,8 +57,11 @@ type Policy struct {
 	// Observe reports faults, and sends and writes nothing to the device.
 	Observe  bool
 	Watchdog watchdog.Config
-	// LinkTimeout is how long the link may take to return after a reset.
+	// LinkTimeout is how long a recovery stays in drop-mode for the link to
+	// return. A link that takes longer is awaited outside it.
 	LinkTimeout time.Duration
+	// SilencePatience is how long silence alone must last to earn its one reset. 0 is the default.
+	SilencePatience time.Duration
 	// Highest is the harshest rung allowed.
 	Highest nic.Rung
 	// Pins are values as a person typed them. They outrank those of Set, and are not stored.
@@ -67,16 +70,15 @@ type Policy struct {
 
 // DefaultPolicy returns the policy for a NIC that is to be recovered.
 func DefaultPolicy() Policy {
-	return Policy{Watchdog: watchdog.Defaults(), LinkTimeout: 10 * time.Second, Highest: nic.RungRemove}
+	return Policy{Watchdog: watchdog.Defaults(), LinkTimeout: 10 * time.Second, SilencePatience: time.Minute, Highest: nic.RungRemove}
 }
 
 // A Supervisor supervises NICs. It is safe for concurrent use.
 type Supervisor struct {
-	cfg     Config
-	claims  claims
-	teams   sync.Mutex // makes claimTeam atomic
-	opening sync.Mutex // makes openIncident atomic
-	running sync.WaitGroup
+	cfg      Config
+	claims   claims
+	deciding sync.Mutex // held from a choice until its phase shows
+	running  sync.WaitGroup
 
 	mu       sync.Mutex
 	machines []*machine     // guarded by mu

@@ -3,8 +3,6 @@ package supervisor
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -18,7 +16,7 @@ func (s *Supervisor) Audit(ctx context.Context, name string, mend bool) error {
 	if err != nil {
 		return err
 	}
-	return m.request(ctx, readable, func(ctx context.Context) error { return m.audit(ctx, mend && !m.policy.Observe) })
+	return m.request(ctx, toRead, func(ctx context.Context) error { return m.audit(ctx, mend && !m.policy.Observe) })
 }
 
 func (m *machine) audit(ctx context.Context, mend bool) error {
@@ -35,15 +33,15 @@ func (m *machine) audit(ctx context.Context, mend bool) error {
 		drifted[key] = m.pins()[key]
 		differences = append(differences, fmt.Sprintf("%s is %q, not %q", key, m.record.Learned[key].Value, drifted[key]))
 	}
-	text, told := strings.Join(differences, "; "), m.drift
-	if m.drift = text; text == "" {
+	text, told := strings.Join(differences, "; "), m.learner.drift
+	if m.learner.drift = text; text == "" {
 		return nil
 	}
 	var err error
 	detail := "pinned settings differ from the device: " + text
 	if mend {
 		if err = m.change(ctx, drifted); err == nil {
-			detail, m.drift = detail+"; they were set again", ""
+			detail, m.learner.drift = detail+"; they were set again", ""
 		}
 	}
 	if text != told {
@@ -52,38 +50,15 @@ func (m *machine) audit(ctx context.Context, mend bool) error {
 	return err
 }
 
-// remedies are the resets that may end a condition.
-var remedies = map[condition]nic.Rung{
-	owing: nic.RungLink, silent: nic.RungLink,
-	ereports.LinkErrors: nic.RungLink, ereports.LinkFlapping: nic.RungLink, ereports.LinkSlow: nic.RungLink,
-	ereports.DeviceHealth: nic.RungDriver,
-	ereports.BusNarrowed:  nic.RungBus,
-}
-
-// Maintain resets a NIC if it is degraded, by the rung that its trouble calls
-// for, and reports whether it tried.
-func (s *Supervisor) Maintain(ctx context.Context, name string) (bool, error) {
-	m, err := s.find(name)
-	if err != nil {
-		return false, err
-	}
-	v, _ := m.board.read()
-	if allowed := m.refuse(v) == nil; !allowed || v.service() != Degraded || !v.sample.Up {
-		return false, nil
-	}
-	worst := slices.MaxFunc(slices.Collect(maps.Keys(v.conditions)), func(a, b condition) int { return rank(remedies[a]) - rank(remedies[b]) })
-	return true, m.order(ctx, remedies[worst], "reset in a maintenance window, because "+v.reason())
-}
-
 // Accept takes a NIC's present link speed for its usual one.
 func (s *Supervisor) Accept(ctx context.Context, name string) error {
 	m, err := s.find(name)
 	if err != nil {
 		return err
 	}
-	return m.request(ctx, readable, func(context.Context) error {
-		m.record.Usual.Speed = m.speed
-		m.dog.Expect(m.speed)
+	return m.request(ctx, toRead, func(context.Context) error {
+		m.record.Usual.Speed = m.link.speed
+		m.dog.Expect(m.link.speed)
 		m.save()
 		return nil
 	})

@@ -30,8 +30,8 @@ func (s *Supervisor) Vitals() (all []Vitals) {
 	for _, m := range s.all() {
 		v, _ := m.board.read()
 		all = append(all, Vitals{Identity: v.id, Driver: v.driver, Observe: m.policy.Observe, Service: v.service(), Link: v.link(),
-			Stranded: v.waiting, Retired: v.retired, Speed: v.speed, Counters: v.counters, Dropped: v.sample.Discarded, BadPins: v.badPins,
-			Stuck: !v.stopped && m.dev.overdue() > m.policy.Watchdog.Interval+10*time.Second})
+			Stranded: v.phase.ladderFailed(), Retired: v.phase == retired, Speed: v.speed, Counters: v.counters, Dropped: v.sample.Discarded, BadPins: v.badPins,
+			Stuck: v.phase != stopped && m.dev.overdue() > m.policy.Watchdog.Interval+10*time.Second})
 	}
 	return all
 }

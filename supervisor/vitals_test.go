@@ -22,7 +22,7 @@ func TestOnlyALoopThatStopsIsStuck(t *testing.T) {
 		defer close(release)
 		m := w.proc.all()[0]
 		go func() {
-			_ = m.request(t.Context(), readable, func(context.Context) error { <-release; return nil })
+			_ = m.request(t.Context(), toRead, func(context.Context) error { <-release; return nil })
 		}()
 		time.Sleep(time.Minute)
 		equal(t, "stuck, in a request that never ends", w.proc.Vitals()[0].Stuck, true)

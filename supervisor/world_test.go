@@ -35,6 +35,7 @@ type world struct {
 	diskStuck bool
 	history   []ereports.Ereport
 	calls     []string
+	harm      []string // that the ports' truths have found
 }
 
 // A port is a simulated NIC that can misbehave further.
@@ -47,6 +48,9 @@ type port struct {
 	resets  []resetFate
 	refuses string // a setting that Apply ignores
 	shut    bool   // drop-mode
+	unheard bool   // the neighbours get no question
+	standby bool   // in its bond
+	truth   truth
 	// inDropMode lists the values that reached the device then.
 	inDropMode []string
 }
@@ -98,6 +102,13 @@ func (w *world) locked(f func()) {
 	f()
 }
 
+// blame is called with mu held.
+func (w *world) blame(p *port, harm string) {
+	if harm != "" {
+		w.harm = append(w.harm, time.Now().Format("04:05.000 ")+p.name+" was "+harm)
+	}
+}
+
 func (w *world) start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	p := &process{w: w, cancel: cancel, done: make(chan struct{})}
@@ -134,12 +145,14 @@ func (w *world) status(name string) Status {
 }
 
 // news returns the ends of the classes posted since the last call.
-func (w *world) news() string {
-	var classes []string
-	for _, e := range w.take() {
-		classes = append(classes, string(e.Class[strings.LastIndex(string(e.Class), ".")+1:]))
+func (w *world) news() string { return classes(w.take()) }
+
+func classes(history []ereports.Ereport) string {
+	var ends []string
+	for _, e := range history {
+		ends = append(ends, string(e.Class[strings.LastIndex(string(e.Class), ".")+1:]))
 	}
-	return strings.Join(classes, " ")
+	return strings.Join(ends, " ")
 }
 
 func (w *world) take() (h []ereports.Ereport) {
@@ -182,7 +195,14 @@ func (p *process) Sync(ctx context.Context) error {
 
 func (p *process) Post(e ereports.Ereport) {
 	if p.note("post") {
-		p.w.locked(func() { p.w.history = append(p.w.history, e) })
+		p.w.locked(func() {
+			p.w.history = append(p.w.history, e)
+			for _, port := range p.w.ports {
+				if port.name == e.NIC {
+					port.truth.told(e)
+				}
+			}
+		})
 	}
 }
 
@@ -223,14 +243,42 @@ func (h handle) Probe(ctx context.Context, probe nic.Probe) error {
 	if !h.p.note("probe") {
 		return errDead
 	}
+	h.p.w.locked(func() {
+		if h.unheard || h.standby {
+			probe &^= nic.ProbeNeighbours
+		}
+	})
 	return h.NIC.Probe(ctx, probe)
+}
+
+func (h handle) Sample(ctx context.Context) (nic.Sample, error) {
+	s, err := h.NIC.Sample(ctx)
+	h.p.w.locked(func() {
+		if h.standby {
+			s.Neighbours = 0
+		}
+	})
+	return s, err
+}
+
+func (h handle) Activate(context.Context) error {
+	return h.write("activate:"+h.name, func() error {
+		h.p.w.locked(func() {
+			for _, p := range h.p.w.ports {
+				p.standby = p != h.port
+			}
+		})
+		return nil
+	})
 }
 
 func (h handle) Apply(ctx context.Context, want nic.Settings) error {
 	return h.write("apply", func() error {
 		want = want.With(nil)
 		h.p.w.locked(func() {
-			if delete(want, h.refuses); h.shut {
+			h.p.w.blame(h.port, h.truth.written(h.value(nic.KeyAdmin) == "up"))
+			delete(want, h.refuses)
+			if h.shut {
 				h.inDropMode = append(h.inDropMode, want["mtu"].Value)
 			}
 		})
@@ -263,7 +311,11 @@ func (h handle) Reset(ctx context.Context, o nic.Offer) error {
 			if len(h.resets) > 0 {
 				fate, h.resets = h.resets[0], h.resets[1:]
 			}
+			h.p.w.blame(h.port, h.truth.reset(o.Rung, h.p.w.policy.SilencePatience))
 			for _, hit := range append([]*port{h.port}, h.shares[:len(o.Hits)]...) {
+				if fate == works {
+					hit.truth.hit(o.Rung)
+				}
 				if !hit.shut {
 					h.p.w.calls = append(h.p.w.calls, "unprepared:"+hit.name)
 				}

@@ -92,11 +92,12 @@ func policyFlags(p *supervisor.Policy) *pflag.FlagSet {
 	f.Var(Rung{&p.Highest}, "highest-rung", "the harshest reset allowed")
 	f.Var(length{&w.Interval, 10 * ms, 10 * time.Second}, "sample-interval", "time between samples while anything is in doubt; else it is twice this")
 	f.Var(length{&w.TxStall, 100 * ms, time.Hour}, "tx-stall", "how long firm evidence of a transmit stall or bus fault must last")
-	f.Var(length{&w.RxStall, 100 * ms, time.Hour}, "rx-stall", "how long a steady flow and all neighbours must be silent")
+	f.Var(length{&w.RxStall, 100 * ms, time.Hour}, "rx-stall", "how long a steady flow and all neighbours must be silent to be reported")
 	f.Var(length{&w.Indirect, 500 * ms, time.Hour}, "indirect-stall", "how long weaker evidence of a stall must last")
 	f.Var(length{&w.Command, time.Second, time.Hour}, "command-timeout", "deadline of a request to the device")
 	f.Var(length{&w.Grace, time.Second, time.Hour}, "driver-grace", "time allowed for a driver's own recovery")
 	f.Var(length{&w.Probe, 0, time.Hour}, "probe-interval", "time between routine test frames; 0 sends them only after a reset")
-	f.Var(length{&p.LinkTimeout, time.Second, time.Hour}, "link-timeout", "how long the link may take to return after a reset")
+	f.Var(length{&p.LinkTimeout, time.Second, time.Hour}, "link-timeout", "how long a recovery stays in drop-mode for the link; after that it is awaited outside")
+	f.Var(length{&p.SilencePatience, time.Second, 365 * day}, "silence-patience", "how long silence alone must last to earn its one reset")
 	return f
 }

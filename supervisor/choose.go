@@ -1,0 +1,258 @@
+package supervisor
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+const (
+	firstRetry  = 5 * time.Second
+	longestWait = 10 * time.Minute
+	// relapseWithin is how soon after a cure a fault must begin to show that
+	// the cure was none.
+	relapseWithin = 2 * time.Second
+	// A driver process that ends within shortLife of a cure, freeCrashes times
+	// running, is in a loop. One that lives longer is worth starting at once.
+	shortLife      = 500 * time.Millisecond
+	freeCrashes    = 3
+	firstCrashWait = time.Second
+)
+
+// A trigger is what calls for a response.
+type trigger int
+
+const (
+	byFault       trigger = iota // a fatal finding
+	byCrash                      // one that is the end of a driver process
+	byRequest                    // of an operator, or of another NIC's reset
+	byMaintenance                // a window that has opened
+	byAttempt                    // in an incident: one has ended, or the next may be due
+	byFailover                   // one that has yet to prove itself
+)
+
+// evidence is what is known of a NIC now.
+type evidence struct {
+	now       time.Time
+	trigger   trigger
+	certainty watchdog.Certainty
+	remedy    nic.Rung // the gentlest that could cure it
+	onset     time.Time
+
+	conditions []condition // that keep it degraded
+	hostBusy   bool        // someone else holds the lock that a reset needs
+	noLink     bool        // the last rung left the device sound, and without a carrier
+	setDown    bool        // by an operator, since the last replay
+	retired    bool
+}
+
+// An action is a kind of response.
+type action int
+
+const (
+	report   action = iota // and no more
+	wait                   // and choose again
+	failOver               // make the bond use another member
+	failBack               // make it use this one again
+	reset                  // by the rung
+	backOff                // stay in drop-mode, since no rung is left to try
+)
+
+// A response is what to do, and why, in words fit for an ereport and for status.
+type response struct {
+	action action
+	rung   nic.Rung
+	spare  string    // the member to fail over to
+	until  time.Time // of a wait or a back-off, where that is known
+	reason string
+	// repeats says that the fault is one more of a loop.
+	repeats bool
+}
+
+// choose decides the response to anything that could lead to a reset. Nothing
+// else does. It is pure, and TestChoose is its table.
+func choose(e evidence, o offers, h history, p Policy) response {
+	ladder := o.ladder(p, e.certainty)
+	switch {
+	case e.trigger == byRequest, e.trigger == byMaintenance:
+		return onRequest(e, ladder, o.bond)
+	case e.trigger == byFailover:
+		return afterFailover(e, o.bond, h, p)
+	case e.trigger == byAttempt, h.climb.failed != "":
+		return nextRung(e, ladder, h.climb)
+	case e.certainty != watchdog.Certain:
+		return onSilence(e, ladder, o.bond, h, p)
+	case p.Observe:
+		return response{action: report, reason: fmt.Sprintf("only observing; would have reset by %s", from(ladder, e.remedy))}
+	case e.trigger == byCrash:
+		return onCrash(e, ladder, h)
+	}
+	return onFault(e, ladder, h)
+}
+
+func onFault(e evidence, ladder []nic.Rung, h history) response {
+	first := from(ladder, e.remedy)
+	if first == "" || !h.relapse(e.onset) || rank(h.cure) < rank(first) {
+		return resetBy(first, "the gentlest rung that could cure it")
+	}
+	if next := above(ladder, h.cure); next != "" {
+		return resetBy(next, fmt.Sprintf("since the cure by %s did not last", h.cure))
+	}
+	return again(e, from(ladder, h.cure), h.curedAt.Add(backoff(firstRetry, h.relapses)))
+}
+
+// onCrash never climbs: no harsher reset would mend the driver.
+func onCrash(e evidence, ladder []nic.Rung, h history) response {
+	rung := from(ladder, e.remedy)
+	switch {
+	case e.onset.Sub(h.curedAt) >= shortLife:
+		return resetBy(rung, "which starts a new driver")
+	case h.crashes < freeCrashes:
+		return again(e, rung, e.now)
+	}
+	return again(e, rung, h.curedAt.Add(backoff(firstCrashWait, h.crashes-freeCrashes)))
+}
+
+// again repeats a rung whose cure did not last, but not before a given time.
+func again(e evidence, rung nic.Rung, notBefore time.Time) response {
+	if left := notBefore.Sub(e.now); left > 0 {
+		return response{action: wait, until: notBefore, reason: fmt.Sprintf("earlier resets did not help, so the next waits %v", left.Round(time.Second))}
+	}
+	r := resetBy(rung, "once more")
+	r.repeats = true
+	return r
+}
+
+// onSilence is for a NIC that may well be healthy. Its ladder has only harmless rungs.
+func onSilence(e evidence, ladder []nic.Rung, b bond, h history, p Policy) response {
+	const sound = "the device shows no fault, "
+	due, reason := e.now, "which keeps the interface, once"
+	if e.certainty == watchdog.Possible || h.relapse(e.onset) {
+		due, reason = e.onset.Add(p.SilencePatience), "which keeps the interface, once, since that has lasted "+when.Brief(p.SilencePatience)
+	}
+	holdDown := h.inVainAt.Add(longestWait)
+	switch {
+	case p.Observe:
+		return response{action: report, reason: sound + "and is only observed"}
+	case b.spare != "" && !e.hostBusy && e.onset.Sub(h.failedOverAt) >= p.SilencePatience:
+		return response{action: failOver, spare: b.spare, reason: fmt.Sprintf("%s now uses %s, since nothing arrives here", b.name, b.spare)}
+	case h.silenceReset:
+		return response{action: report, reason: sound + "and has had its one reset"}
+	case len(ladder) == 0:
+		return response{action: report, reason: sound + "and has no reset that is harmless"}
+	case e.now.Before(holdDown) && due.Before(holdDown):
+		return response{action: wait, until: holdDown, reason: sound + "and a recent reset did not help against the same"}
+	case e.now.Before(due):
+		return response{action: wait, until: due, reason: sound + "so it is reset only if this lasts " + when.Brief(p.SilencePatience)}
+	case b.resetting != "":
+		return response{action: wait, reason: sound + "and another member of its bond is being reset first"}
+	case e.hostBusy:
+		return response{action: wait, reason: sound + "and the host is busy with its network"}
+	}
+	return resetBy(ladder[0], reason)
+}
+
+// afterFailover undoes a move to a member that is not seen to do better. Else
+// a short pause of the gateway could end on a path that is broken for good.
+func afterFailover(e evidence, b bond, h history, p Policy) response {
+	switch due := h.failedOverAt.Add(p.Watchdog.Probe + p.Watchdog.Indirect); {
+	case b.answeredAt.After(h.failedOverAt):
+		return response{action: report, reason: "the neighbours answer on another member"}
+	case e.now.Before(due):
+		return response{action: wait, until: due, reason: "another member has yet to ask the neighbours"}
+	}
+	return response{action: failBack, reason: b.name + " uses this member again, since no neighbour answers on another either"}
+}
+
+// remedies are the resets that may end a condition. Silence has none.
+var remedies = map[condition]nic.Rung{
+	missingSettings:     nic.RungLink,
+	ereports.LinkErrors: nic.RungLink, ereports.LinkFlapping: nic.RungLink, ereports.LinkSlow: nic.RungLink,
+	ereports.DeviceHealth: nic.RungDriver,
+	ereports.BusNarrowed:  nic.RungBus,
+}
+
+func onRequest(e evidence, ladder []nic.Rung, b bond) response {
+	rung := e.remedy
+	for _, c := range e.conditions {
+		rung = harsher(rung, remedies[c])
+	}
+	switch {
+	case rung == "":
+		return response{action: report, reason: "no reset would help"}
+	case b.resetting != "": // This one may be all that works.
+		return response{action: wait, reason: fmt.Sprintf("%s, also in %s, is being reset; try again when it is back", b.resetting, b.name)}
+	}
+	return resetBy(from(ladder, rung), "as asked")
+}
+
+// nextRung is for an incident whose recovery has begun.
+func nextRung(e evidence, ladder []nic.Rung, c climb) response {
+	first := e.remedy
+	if !c.retryAt.IsZero() && rank(first) > rank(nic.RungRebind) {
+		first = nic.RungRebind // A deep reset may have left a device that a gentler one can finish.
+	}
+	rung := from(ladder, first)
+	switch {
+	case e.noLink: // The next rung would only restart the link's training.
+		return response{action: report, reason: "the device is sound again, and only waits for its link; 'nicwarden reset' tries more"}
+	case e.retired:
+		return response{action: report, reason: "it is retired"}
+	case e.setDown:
+		return response{action: report, reason: "it has been set down"}
+	case e.now.Before(c.retryAt):
+		return response{action: wait, until: c.retryAt, reason: "the last pass up the ladder failed"}
+	case e.certainty != watchdog.Certain && (c.failed != "" || c.passes > 0):
+		rung = ""
+	case c.failed != "" && rank(rung) <= rank(c.failed):
+		rung = above(ladder, c.failed)
+	}
+	if rung == "" {
+		delay := backoff(firstRetry, c.passes)
+		return response{action: backOff, until: e.now.Add(delay), reason: fmt.Sprintf("trying again in %v", delay)}
+	}
+	return resetBy(rung, "the gentlest rung that has not failed")
+}
+
+func resetBy(rung nic.Rung, why string) response {
+	if rung == "" {
+		return response{action: backOff, reason: "no rung may be used"}
+	}
+	return response{action: reset, rung: rung, reason: fmt.Sprintf("resetting by %s, %s", rung, why)}
+}
+
+func backoff(first time.Duration, n int) time.Duration { return min(first<<min(n, 16), longestWait) }
+
+// rank is -1 for no rung.
+func rank(r nic.Rung) int { return slices.Index(nic.Ladder(), r) }
+
+func harsher(a, b nic.Rung) nic.Rung {
+	if rank(b) > rank(a) {
+		return b
+	}
+	return a
+}
+
+// from returns the gentlest rung from first up. If there is none, the harshest
+// one below is better than nothing.
+func from(ladder []nic.Rung, first nic.Rung) (rung nic.Rung) {
+	for _, rung = range ladder {
+		if rank(rung) >= rank(first) {
+			break
+		}
+	}
+	return rung
+}
+
+// above returns the gentlest rung that is harsher than the given one, or "".
+func above(ladder []nic.Rung, rung nic.Rung) nic.Rung {
+	if i := slices.IndexFunc(ladder, func(next nic.Rung) bool { return rank(next) > rank(rung) }); i >= 0 {
+		return ladder[i]
+	}
+	return ""
+}

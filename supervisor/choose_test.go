@@ -1,0 +1,272 @@
+package supervisor
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// A situation is all that choose is given.
+type situation struct {
+	evidence
+	offers
+	history
+	Policy
+}
+
+// A fact changes a situation. With none, a certain fault that a link reset could
+// cure has just begun, on a lone NIC that has every rung and no past.
+type fact func(*situation)
+
+func given(facts ...fact) situation {
+	now := time.Unix(2e9, 0)
+	s := situation{evidence: evidence{now: now, onset: now, remedy: nic.RungLink}, Policy: DefaultPolicy()}
+	for _, rung := range nic.Ladder() {
+		s.resets = append(s.resets, offer{Offer: nic.Offer{Rung: rung, KeepsInterface: rank(rung) < rank(nic.RungRebind)}})
+	}
+	for _, f := range facts {
+		f(&s)
+	}
+	return s
+}
+
+func (s situation) choose() response { return choose(s.evidence, s.offers, s.history, s.Policy) }
+
+// brief writes a response as its action, then its rung or how long it waits.
+func (s situation) brief() string {
+	r := s.choose()
+	text := [...]string{"report", "wait", "fail over", "fail back", "reset", "back off"}[r.action] + " " + string(r.rung)
+	if !r.until.IsZero() {
+		text += r.until.Sub(s.now).String()
+	}
+	return strings.TrimSpace(text)
+}
+
+func likely(s *situation)       { s.certainty = watchdog.Likely }
+func silence(s *situation)      { s.certainty = watchdog.Possible }
+func crash(s *situation)        { s.trigger, s.remedy = byCrash, nic.RungDriver }
+func requested(s *situation)    { s.trigger = byRequest }
+func attempted(s *situation)    { s.trigger = byAttempt }
+func reviewed(s *situation)     { s.trigger = byFailover }
+func hostBusy(s *situation)     { s.hostBusy = true }
+func noLink(s *situation)       { s.noLink = true }
+func setDown(s *situation)      { s.setDown = true }
+func isRetired(s *situation)    { s.retired = true }
+func observed(s *situation)     { s.Observe = true }
+func hadItsReset(s *situation)  { s.silenceReset = true }
+func spareMember(s *situation)  { s.bond.spare = "eth1" }
+func memberIsDown(s *situation) { s.bond.resetting = "eth1" }
+
+func needs(r nic.Rung) fact         { return func(s *situation) { s.remedy = r } }
+func highest(r nic.Rung) fact       { return func(s *situation) { s.Highest = r } }
+func failed(r nic.Rung) fact        { return func(s *situation) { s.climb.failed = r } }
+func patience(d time.Duration) fact { return func(s *situation) { s.SilencePatience = d } }
+func lasting(d time.Duration) fact  { return func(s *situation) { s.onset = s.now.Add(-d) } }
+func inVain(ago time.Duration) fact { return func(s *situation) { s.inVainAt = s.now.Add(-ago) } }
+func moved(ago time.Duration) fact  { return func(s *situation) { s.failedOverAt = s.now.Add(-ago) } }
+func answered(ago time.Duration) fact {
+	return func(s *situation) { s.bond.answeredAt = s.now.Add(-ago) }
+}
+func loops(n int) fact { return func(s *situation) { s.relapses, s.crashes = n, n } }
+
+func cured(by nic.Rung, ago time.Duration) fact {
+	return func(s *situation) { s.cure, s.curedAt = by, s.now.Add(-ago) }
+}
+
+func passes(n int, nextIn time.Duration) fact {
+	return func(s *situation) { s.climb.passes, s.climb.retryAt = n, s.now.Add(nextIn) }
+}
+
+func window(conditions ...condition) fact {
+	return func(s *situation) { s.trigger, s.remedy, s.conditions = byMaintenance, "", conditions }
+}
+
+func lacks(rungs ...nic.Rung) fact {
+	return func(s *situation) {
+		s.resets = slices.DeleteFunc(s.resets, func(o offer) bool { return slices.Contains(rungs, o.Rung) })
+	}
+}
+
+func offered(r nic.Rung, change func(*offer)) fact {
+	return func(s *situation) {
+		if i := slices.IndexFunc(s.resets, func(o offer) bool { return o.Rung == r }); i >= 0 {
+			change(&s.resets[i])
+		}
+	}
+}
+
+func hits(r nic.Rung, v victim) fact {
+	return offered(r, func(o *offer) { o.Hits, o.victims = []nic.Identity{{Name: "eth1"}}, []victim{v} })
+}
+
+func destroys(r nic.Rung) fact {
+	return offered(r, func(o *offer) { o.Destroys = []string{"RDMA connections"} })
+}
+
+func TestChoose(t *testing.T) {
+	const (
+		link, driver, rebind  = nic.RungLink, nic.RungDriver, nic.RungRebind
+		function, bus, remove = nic.RungFunction, nic.RungBus, nic.RungRemove
+		ms, sec, minute       = time.Millisecond, time.Second, time.Minute
+	)
+	armed := &Policy{Highest: remove}
+	unfenced := func(s *situation) { s.resets = append(s.resets, offer{Offer: nic.Offer{Rung: remove}}) }
+	all := func(facts ...fact) []fact { return facts }
+	for _, row := range []struct {
+		name  string
+		facts []fact
+		want  string
+	}{
+		// The device shows a fault.
+		{"a stall", all(), "reset link"},
+		{"a disabled device", all(needs(rebind)), "reset rebind"},
+		{"a dead device", all(needs(remove)), "reset remove"},
+		{"its rung is not offered", all(needs(rebind), lacks(rebind)), "reset function"},
+		{"its rung is not allowed", all(needs(remove), highest(rebind)), "reset rebind"},
+		{"no rung is allowed", all(lacks(link), highest(link)), "back off"},
+		{"its rung destroys something", all(needs(rebind), destroys(rebind)), "reset rebind"},
+		{"the host is busy, perhaps with it", all(hostBusy), "reset link"},
+		{"in a bond, which drop-mode leaves", all(spareMember, memberIsDown), "reset link"},
+		{"only observed", all(observed), "report"},
+
+		// Its rung hits another NIC.
+		{"that is armed too", all(needs(remove), hits(remove, victim{policy: armed})), "reset remove"},
+		{"that is not supervised", all(needs(remove), hits(remove, victim{})), "reset bus"},
+		{"that is only observed", all(needs(remove), hits(remove, victim{policy: &Policy{Highest: remove, Observe: true}})), "reset bus"},
+		{"that forbids the rung", all(needs(remove), hits(remove, victim{policy: &Policy{Highest: rebind}})), "reset bus"},
+		{"that was given away", all(needs(remove), hits(remove, victim{policy: armed, givenAway: true})), "reset bus"},
+		{"that keeps the bond working", all(needs(remove), hits(remove, victim{policy: armed, keeps: "bond0"})), "reset bus"},
+		{"but has a form that does not", all(needs(remove), hits(remove, victim{}), unfenced), "reset remove"},
+
+		// The fault follows a cure.
+		{"long after", all(cured(link, 3*sec)), "reset link"},
+		{"at once", all(cured(link, 2*sec)), "reset driver"},
+		{"at once, and was found late", all(cured(link, 6*sec), lasting(5*sec)), "reset driver"},
+		{"at once, and is graver", all(cured(link, sec), needs(remove)), "reset remove"},
+		{"at once, with no harsher rung", all(cured(remove, sec)), "wait 4s"},
+		{"the same, and has waited", all(cured(remove, 5*sec), lasting(4*sec)), "reset remove"},
+		{"the same, for the fourth time", all(cured(remove, sec), loops(3)), "wait 39s"},
+		{"the same, for the hundredth", all(cured(remove, 0), loops(99)), "wait 10m0s"},
+
+		// A driver process ends.
+		{"after a long life", all(crash, cured("", sec), loops(9)), "reset driver"},
+		{"after a short one", all(crash, cured("", 400*ms), loops(2)), "reset driver"},
+		{"after four short ones", all(crash, cured("", 400*ms), loops(3)), "wait 600ms"},
+		{"after six", all(crash, cured("", 0), loops(5)), "wait 4s"},
+
+		// Nothing arrives, and that is all.
+		{"for a moment", all(silence, lasting(2*sec)), "wait 58s"},
+		{"for as long as spanning tree takes", all(silence, lasting(50*sec)), "wait 10s"},
+		{"beyond the patience", all(silence, lasting(minute)), "reset link"},
+		{"with a longer patience", all(silence, lasting(minute), patience(time.Hour)), "wait 59m0s"},
+		{"after its one reset", all(silence, lasting(time.Hour), hadItsReset), "report"},
+		{"soon after a reset that brought nothing", all(silence, lasting(minute), inVain(3*minute)), "wait 7m0s"},
+		{"long after one", all(silence, lasting(minute), inVain(10*minute)), "reset link"},
+		{"right after a cure", all(silence, lasting(minute), cured(link, minute)), "reset link"},
+		{"with no link rung", all(silence, lasting(minute), lacks(link)), "reset driver"},
+		{"with no rung that keeps the interface", all(silence, lasting(minute), lacks(link, driver)), "report"},
+		{"with none that spares others", all(silence, lasting(minute), lacks(driver), hits(link, victim{policy: armed})), "report"},
+		{"with none that destroys nothing", all(silence, lasting(minute), lacks(link), destroys(driver)), "report"},
+		{"while the host is busy", all(silence, lasting(minute), hostBusy), "wait"},
+		{"while only observed", all(silence, lasting(minute), spareMember, observed), "report"},
+		{"in a bond with a spare", all(silence, lasting(sec), spareMember), "fail over"},
+		{"in a bond that has been moved for it", all(silence, lasting(10*sec), spareMember, moved(9*sec)), "wait 50s"},
+		{"the same, beyond the patience", all(silence, lasting(2*minute), spareMember, moved(119*sec)), "reset link"},
+		{"in a bond that was lately moved", all(silence, lasting(sec), spareMember, moved(30*sec)), "wait 59s"},
+		{"while another member is reset", all(silence, lasting(minute), memberIsDown), "wait"},
+
+		// Nothing arrives, and a counter that has other causes too goes on rising.
+		{"for a moment", all(likely, lasting(3*sec)), "reset link"},
+		{"right after a cure", all(likely, lasting(3*sec), cured(link, 4*sec)), "wait 57s"},
+		{"after its one reset", all(likely, hadItsReset), "report"},
+		{"soon after a reset that brought nothing", all(likely, inVain(minute)), "wait 9m0s"},
+		{"with no rung that keeps the interface", all(likely, lacks(link, driver)), "report"},
+
+		// The bond has been moved.
+		{"a moment ago", all(reviewed, moved(sec), answered(2*sec)), "wait 4s"},
+		{"and the neighbours answer there", all(reviewed, moved(2*sec), answered(sec)), "report"},
+		{"and they do not", all(reviewed, moved(5*sec), answered(minute)), "fail back"},
+
+		// A recovery is under way.
+		{"and has its turn", all(attempted, needs(rebind)), "reset rebind"},
+		{"and a rung has failed", all(attempted, failed(link)), "reset driver"},
+		{"and the next is not offered", all(attempted, failed(link), lacks(driver)), "reset rebind"},
+		{"and only the carrier is missing", all(attempted, failed(link), noLink), "report"},
+		{"and a new fault shows meanwhile", all(failed(link)), "reset driver"},
+		{"and a graver one", all(failed(link), needs(remove)), "reset remove"},
+		{"for silence, and its rung was refused", all(attempted, silence, failed(link)), "back off 5s"},
+		{"for silence, and a pass is due", all(attempted, silence, passes(1, 0)), "back off 10s"},
+		{"and the last rung has failed", all(attempted, needs(remove), failed(remove)), "back off 5s"},
+		{"and the last allowed, in the third pass", all(attempted, failed(rebind), highest(rebind), passes(2, -minute)), "back off 20s"},
+		{"and the next pass is not due", all(attempted, passes(1, 3*sec)), "wait 3s"},
+		{"and it is", all(attempted, needs(remove), passes(1, 0)), "reset rebind"},
+		{"and it is, but the NIC is retired", all(attempted, passes(1, 0), isRetired), "report"},
+		{"and it is, but the NIC was set down", all(attempted, passes(1, 0), setDown), "report"},
+
+		// A reset is asked for.
+		{"by an operator", all(requested, needs(function)), "reset function"},
+		{"whatever went before", all(requested, cured(remove, 0), loops(9), hadItsReset, failed(rebind)), "reset link"},
+		{"while another member is reset", all(requested, memberIsDown), "wait"},
+		{"in a window, for a slow link", all(window(ereports.LinkSlow)), "reset link"},
+		{"in a window, for the worst of several", all(window(missingSettings, ereports.BusNarrowed, ereports.DeviceHealth)), "reset bus"},
+		{"in a window, for silence", all(window(ereports.LinkSilent, silentSinceReset)), "report"},
+	} {
+		if s := given(row.facts...); s.brief() != row.want || s.choose().reason == "" {
+			t.Errorf("%s: got %q (%s), want %q", row.name, s.brief(), s.choose().reason, row.want)
+		}
+	}
+}
+
+// TestChooseNeverHarms tries every combination of one fact from each list.
+func TestChooseNeverHarms(t *testing.T) {
+	nothing := func(*situation) {}
+	lists := [][]fact{
+		{nothing, likely, silence},
+		{nothing, attempted},
+		{nothing, needs(nic.RungRemove)},
+		{nothing, lasting(time.Minute - 1), lasting(time.Hour)},
+		{nothing, cured(nic.RungLink, 0), cured(nic.RungRemove, time.Hour)},
+		{nothing, hadItsReset, inVain(time.Minute)},
+		{nothing, failed(nic.RungLink), passes(1, 0)},
+		{nothing, lacks(nic.RungLink), lacks(nic.RungLink, nic.RungDriver), hits(nic.RungLink, victim{})},
+		{nothing, highest(nic.RungLink), observed},
+		{nothing, spareMember, memberIsDown},
+		{nothing, noLink, isRetired},
+	}
+	var try func(facts []fact, path string)
+	try = func(facts []fact, path string) {
+		if len(facts) < len(lists) {
+			for i, f := range lists[len(facts)] {
+				try(append(facts, f), fmt.Sprint(path, i))
+			}
+			return
+		}
+		s := given(facts...)
+		r, underWay := s.choose(), s.trigger == byAttempt || s.climb.failed != ""
+		if r.action != reset {
+			return
+		}
+		form, err := s.best(r.rung, s.Policy)
+		unproved := s.certainty != watchdog.Certain
+		for harm, done := range map[string]bool{
+			"uses a rung that is not allowed":       err != nil,
+			"resets a NIC that is observed":         s.Observe && !underWay,
+			"does harm without proof":               unproved && !form.harmless(),
+			"resets twice without proof":            unproved && (s.silenceReset && !underWay || s.climb.failed != "" || underWay && s.climb.passes > 0),
+			"is impatient with silence":             s.certainty == watchdog.Possible && !underWay && s.now.Sub(s.onset) < s.SilencePatience,
+			"climbs for a carrier, or when retired": underWay && (s.noLink || s.retired),
+			"repeats a rung that has just failed":   rank(r.rung) <= rank(s.climb.failed),
+		} {
+			if done {
+				t.Fatalf("with facts %s, it %s: %+v", path, harm, r)
+			}
+		}
+	}
+	try(nil, "")
+}

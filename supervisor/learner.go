@@ -1,0 +1,96 @@
+package supervisor
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/nicwarden/nicwarden/internal/lane"
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+const (
+	// relearnEvery catches the changes that raise no event.
+	relearnEvery = 30 * time.Second
+	// learnDuty keeps a storm of host events from costing more than a
+	// twentieth of a core.
+	learnDuty = 20
+	// lastRetry is how long after a replay its failures are last tried again.
+	lastRetry = 64 * time.Second
+)
+
+// A learner times the readings of a healthy NIC's settings, which run in the background.
+type learner struct {
+	reading <-chan lane.Result[nic.Snapshot]
+	scope   nic.Scope
+	began   time.Time
+	read    *nic.Snapshot // trusted only if the next sample is healthy too
+
+	hostChanges, deviceChanges uint64    // as of the last reading
+	identified                 [2]uint64 // the Epoch and HostChanges at the last look at its identity
+	plugs                      uint64    // as of the last new interface
+	hostDue, allDue            time.Time // the earliest for an event; the latest without one
+	complaint                  string
+	drift                      string // as the last audit found it
+
+	replayed   time.Time
+	retryAfter time.Duration // since then; 0 is never
+}
+
+func (l *learner) readAllSoon() { l.allDue = time.Time{} }
+
+func (l *learner) discard() {
+	l.reading, l.read = nil, nil
+	l.readAllSoon()
+}
+
+func (l *learner) identityDue(s nic.Sample) bool {
+	was := l.identified
+	l.identified = [2]uint64{s.Epoch, s.HostChanges}
+	return l.identified != was
+}
+
+// due reports whether a reading should begin now, and if so sets its scope.
+func (l *learner) due(s nic.Sample, nextTurn func(time.Time) time.Time) bool {
+	now := time.Now()
+	switch {
+	case l.reading != nil:
+		return false
+	case s.DeviceChanges != l.deviceChanges || !now.Before(l.allDue):
+		l.scope, l.deviceChanges, l.allDue = nic.ScopeAll, s.DeviceChanges, nextTurn(now)
+	case s.HostChanges != l.hostChanges && !now.Before(l.hostDue):
+		l.scope = nic.ScopeHost
+	default:
+		return false
+	}
+	l.hostChanges, l.began = s.HostChanges, now
+	return true
+}
+
+func (l *learner) finish(r lane.Result[nic.Snapshot], log *slog.Logger) {
+	l.reading, l.hostDue = nil, time.Now().Add(min(learnDuty*time.Since(l.began), relearnEvery))
+	if r.Err == nil {
+		l.read, l.complaint = &r.Value, ""
+		return
+	}
+	l.allDue = time.Now().Add(time.Second)
+	if r.Err.Error() != l.complaint {
+		l.complaint = r.Err.Error()
+		log.Warn("cannot read the settings", "error", r.Err)
+	}
+}
+
+func (l *learner) startRetries() { l.replayed, l.retryAfter = time.Now(), time.Second }
+
+func (l *learner) stopRetries() { l.retryAfter = 0 }
+
+// retryDue doubles the wait each time that it is.
+func (l *learner) retryDue() bool {
+	if l.retryAfter == 0 || time.Since(l.replayed) < l.retryAfter {
+		return false
+	}
+	l.retryAfter *= 2
+	if l.retryAfter > lastRetry {
+		l.stopRetries()
+	}
+	return true
+}

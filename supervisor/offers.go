@@ -1,0 +1,149 @@
+package supervisor
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// offers are the responses that a NIC has, with all that bears on using them.
+type offers struct {
+	resets []offer
+	bond   bond
+}
+
+// An offer is a rung, with the state of each other NIC that it hits.
+type offer struct {
+	nic.Offer
+	victims []victim
+}
+
+// A victim is another NIC that a rung resets too.
+type victim struct {
+	name      string
+	policy    *Policy // nil if it is not supervised
+	givenAway bool
+	keeps     string // the bond of both, if this NIC keeps it working
+}
+
+// A bond describes the other members of a NIC's bond. The zero value is none.
+type bond struct {
+	name       string
+	resetting  string    // one that is being reset
+	spare      string    // one that could take over, and would tell if it fared no better
+	answeredAt time.Time // when neighbours last answered any
+}
+
+var errNoRung = errors.New("the NIC has no such rung")
+
+// forbidden says why a rung may not be used.
+func (o offer) forbidden(p Policy) error {
+	if rank(o.Rung) > rank(p.Highest) {
+		return fmt.Errorf("not allowed: the highest rung is %s", p.Highest)
+	}
+	for _, v := range o.victims {
+		switch {
+		case v.policy == nil || v.policy.Observe && !p.Observe || rank(o.Rung) > rank(v.policy.Highest):
+			return fmt.Errorf("not allowed: it would also reset %s, which nicwarden may not reset", v.name)
+		case v.givenAway:
+			return fmt.Errorf("not allowed: it would also reset %s, which has been given to someone else", v.name)
+		case v.keeps != "":
+			return fmt.Errorf("not allowed: it would also reset %s, which keeps %s working", v.name, v.keeps)
+		}
+	}
+	return nil
+}
+
+// harmless reports whether a rung costs a healthy host no more than a pause on this NIC.
+func (o offer) harmless() bool {
+	return (o.KeepsInterface || o.Rung == nic.RungLink) && len(o.Hits) == 0 && len(o.Destroys) == 0
+}
+
+// note says what an operator should know about a rung.
+func (o offer) note() string {
+	if len(o.Destroys) == 0 {
+		return o.Note
+	}
+	return strings.TrimPrefix(o.Note+"; destroys "+strings.Join(o.Destroys, ", "), "; ")
+}
+
+// best returns the best form of a rung that may be used.
+func (o offers) best(rung nic.Rung, p Policy) (offer, error) {
+	err := errNoRung
+	for _, form := range o.resets {
+		if form.Rung != rung {
+			continue
+		}
+		if err = form.forbidden(p); err == nil {
+			return form, nil
+		}
+	}
+	return offer{}, err
+}
+
+// ladder returns the rungs that may be used on evidence of that certainty, gentlest first.
+func (o offers) ladder(p Policy, c watchdog.Certainty) []nic.Rung {
+	return slices.DeleteFunc(nic.Ladder(), func(rung nic.Rung) bool {
+		form, err := o.best(rung, p)
+		return err != nil || c != watchdog.Certain && !form.harmless()
+	})
+}
+
+// offers looks at the device and at the other NICs. Any goroutine may call it.
+func (m *machine) offers() offers {
+	info := m.dev.raw.Info()
+	o := offers{bond: m.bond(info.Team)}
+	for _, rung := range info.Rungs {
+		form := offer{Offer: rung}
+		for _, id := range rung.Hits {
+			form.victims = append(form.victims, m.victim(id, info.Team))
+		}
+		o.resets = append(o.resets, form)
+	}
+	return o
+}
+
+func (m *machine) victim(id nic.Identity, team string) victim {
+	hit := victim{name: cmp.Or(id.Name, id.Address)}
+	if p := m.peer(id); p != nil {
+		v, _ := p.board.read()
+		hit.policy, hit.givenAway = &p.policy, v.service() == Absent && !v.phase.inRecovery()
+		if team == p.dev.raw.Info().Team && v.loss == "" && v.sample.Carrier {
+			hit.keeps = team
+		}
+	}
+	return hit
+}
+
+func (m *machine) bond(name string) bond {
+	b := bond{name: name}
+	for _, other := range m.members(name) {
+		v, _ := other.board.read()
+		if v.phase == recovering {
+			b.resetting = v.id.Name
+		}
+		_, movable := other.dev.raw.(member)
+		if movable && !other.policy.Observe && other.policy.Watchdog.Probe != 0 && v.phase == watching &&
+			v.sample.Carrier && broken(v.sample) == nil && !v.silent() {
+			b.spare = v.id.Name
+		}
+		if v.answeredAt.After(b.answeredAt) {
+			b.answeredAt = v.answeredAt
+		}
+	}
+	return b
+}
+
+// members returns the other machines of a bond.
+func (m *machine) members(bond string) []*machine {
+	if bond == "" {
+		return nil
+	}
+	return slices.DeleteFunc(m.sup.all(), func(other *machine) bool { return other == m || other.dev.raw.Info().Team != bond })
+}

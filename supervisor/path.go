@@ -1,0 +1,99 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// A path follows whether anything is heard from beyond the NIC. Trouble there
+// is a condition that only the network's answer ends: not a reset, nor a new link.
+type path struct {
+	epoch, received, replies uint64 // in the last sample that was watched
+	answeredAt               time.Time
+	oneWay                   bool // frames arrive in the present trouble, though no answers
+	failedOver               bool // and the other member has yet to prove itself
+}
+
+// follow reports whether a sample shows new frames, and new answers.
+func (p *path) follow(s nic.Sample) (heard, answered bool) {
+	if s.Epoch == p.epoch {
+		heard, answered = s.RxPackets != p.received, s.Replies != p.replies
+	}
+	p.epoch, p.received, p.replies = s.Epoch, s.RxPackets, s.Replies
+	if answered {
+		p.answeredAt = time.Now()
+	}
+	return heard || answered, answered
+}
+
+// followPath takes the errors that have just been posted, and their ENAs.
+func (m *machine) followPath(ctx context.Context, errs []watchdog.Finding, enas map[condition]ereports.ENA) {
+	s := m.sample
+	heard, answered := m.path.follow(s)
+	if heard || !s.Up {
+		m.setCondition(silentSinceReset, "")
+	}
+	if answered || !s.Up || heard && s.Neighbours == 0 {
+		m.endSilence()
+	} else if i := slices.IndexFunc(errs, func(f watchdog.Finding) bool { return f.Class == ereports.LinkSilent }); i >= 0 {
+		m.path.oneWay, m.degradedENA = true, cmp.Or(m.degradedENA, enas[ereports.LinkSilent])
+		m.setCondition(ereports.LinkSilent, errs[i].Detail)
+	}
+	if m.path.failedOver {
+		m.reviewFailover(ctx)
+	}
+}
+
+// noteSilence tells of a silence that is not acted on.
+func (m *machine) noteSilence(f watchdog.Finding, reason string) {
+	if m.conditions[ereports.LinkSilent] == "" {
+		m.degradedENA = m.post(ereports.Ereport{Class: ereports.LinkSilent, Detail: f.Detail, Evidence: f.Evidence}).ENA
+	}
+	m.setCondition(ereports.LinkSilent, f.Detail+"; "+reason)
+}
+
+func (m *machine) endSilence() {
+	m.path.oneWay, m.history.silenceReset = false, false
+	m.setCondition(ereports.LinkSilent, "")
+}
+
+// A member is a device that can make its bond use it. Not every back end's can.
+type member interface {
+	Activate(ctx context.Context) error
+}
+
+func (m *machine) failOver(ctx context.Context, r response) {
+	if spare, err := m.sup.find(r.spare); err == nil {
+		m.path.failedOver = m.moveBond(ctx, spare.dev.raw, r.reason)
+	}
+}
+
+func (m *machine) reviewFailover(ctx context.Context) {
+	r := choose(evidence{now: time.Now(), trigger: byFailover}, m.offers(), m.history, m.policy)
+	m.path.failedOver = r.action == wait
+	if r.action == failBack && m.phase == watching {
+		m.moveBond(ctx, m.dev.raw, r.reason)
+	}
+}
+
+// moveBond changes this NIC's receive filters too.
+func (m *machine) moveBond(ctx context.Context, to nic.Device, reason string) (moved bool) {
+	err := m.mayWrite(ctx)
+	if err == nil {
+		err = m.dev.activate(ctx, to)
+	}
+	switch {
+	case err == nil:
+		m.post(ereports.Ereport{Class: ereports.Failover, ENA: m.degradedENA, Detail: reason})
+	case !errors.Is(err, errors.ErrUnsupported):
+		m.log().Warn("the bond was not moved", "error", err)
+	}
+	return err == nil
+}

@@ -1,0 +1,117 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/watchdog"
+)
+
+// passedAfter is how long a lost NIC must look well to be restored without a check.
+const passedAfter = 2 * time.Second
+
+// weigh sums up fatal findings.
+func weigh(findings []watchdog.Finding, now time.Time) evidence {
+	e := evidence{now: now, certainty: findings[0].Certainty, remedy: nic.RungLink, onset: now}
+	if findings[0].Class == ereports.DriverExit {
+		e.trigger = byCrash
+	}
+	for _, f := range findings {
+		e.remedy = harsher(e.remedy, f.Remedy)
+		if onset := now.Add(-f.Age); onset.Before(e.onset) {
+			e.onset = onset
+		}
+	}
+	return e
+}
+
+// respond acts on fatal findings, and reports whether it ran a recovery.
+func (m *machine) respond(ctx context.Context, findings []watchdog.Finding) bool {
+	e := weigh(findings, time.Now())
+	e.hostBusy = m.sample.HostBusy
+	r, started := m.decide(e, func(inc *incident) {
+		told := m.phase == heldBack && inc.Cause != ""
+		inc.blame(findings)
+		if told {
+			inc.findings = nil
+		}
+		// The fault itself may have taken the link down, unless the back end was there to see.
+		inc.Carrier = inc.Carrier || m.sample.Carrier || m.sample.Failure == nil && m.link.upWithin(m.policy.Watchdog.Grace+m.policy.Watchdog.Command)
+	})
+	switch {
+	case started:
+		m.recover(ctx)
+	case r.action == failOver:
+		// What follows the move is told first, so that the history has its cause.
+		m.history.failedOverAt = e.now
+		started = m.respond(ctx, findings)
+		if !started {
+			m.failOver(ctx, r)
+		}
+	case e.certainty != watchdog.Certain:
+		m.noteSilence(findings[0], r.reason)
+	default:
+		m.holdBack(ctx, findings, r.reason)
+	}
+	return started
+}
+
+// decide chooses, and if that calls for a recovery opens its incident, which
+// describe completes. It does both in one step, since the members of a bond
+// and the ports of a card are sampled together, and so fail at the same moment.
+func (m *machine) decide(e evidence, describe func(*incident)) (r response, started bool) {
+	m.sup.deciding.Lock()
+	defer m.sup.deciding.Unlock()
+	r = choose(e, m.offers(), m.history, m.policy)
+	if r.action != reset && r.action != backOff {
+		return r, false
+	}
+	inc := m.open(m.sharedENA())
+	inc.trigger, inc.reason, inc.repeats, inc.Rung = e.trigger, r.reason, r.repeats, cmp.Or(r.rung, e.remedy)
+	inc.setCertainty(e.certainty)
+	describe(inc)
+	m.enter(recovering)
+	return r, true
+}
+
+// open returns the incident in hand, or else a new one, with the given ENA if that is not 0.
+func (m *machine) open(ena ereports.ENA) *incident {
+	if m.incident == nil {
+		m.incident = &incident{discarded: m.sample.Discarded}
+		m.incident.ENA = uint64(cmp.Or(ena, ereports.NewENA()))
+	}
+	return m.incident
+}
+
+// holdBack reports a loss that is not being acted on.
+func (m *machine) holdBack(ctx context.Context, findings []watchdog.Finding, reason string) {
+	inc := m.open(0)
+	inc.unwellAt = time.Now()
+	if m.phase == watching {
+		inc.blame(findings)
+		m.postCause(ctx, inc)
+		m.postLost(inc.ena(), inc.Cause+"; "+reason, inc.lossEvidence())
+		m.enter(heldBack)
+	}
+}
+
+// endIfPassed ends a loss that has passed by itself, or whose interface
+// someone has set down or taken away.
+func (m *machine) endIfPassed(ctx context.Context, suspect bool) {
+	inc := m.incident
+	if suspect || m.sample.Up && !m.sample.Carrier {
+		inc.unwellAt = time.Now()
+	}
+	if time.Since(inc.unwellAt) < passedAfter {
+		return
+	}
+	how := "the fault has passed without a reset by nicwarden"
+	if !m.sample.Up {
+		how = "no longer counted as lost, since the interface has been set down or taken away"
+	}
+	m.learner.stopRetries()
+	m.closeIncident(ctx, how, inc.outageEvidence(inc.unwellAt))
+}
