@@ -2,7 +2,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 RELEASE := 0d2e1a2
 LAB := ./internal/lab
 INTEGRATION := internal/integration
-BENCHED := ./ereports ./internal/explain ./internal/cost $(LAB)
+BENCHED := ./ereports ./internal/diagnosis/explain ./internal/testrig/cost $(LAB)
 # All of the lab, or building the packages, would take CI past its twenty minutes.
 MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMode|TestDriven/e100(0e)?$$|RawFrames
 MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules
@@ -51,7 +51,7 @@ integration:
 lint:
 	go build ./...
 	go vet ./...
-	go vet -tags failpoints ./internal/failpoint
+	go vet -tags failpoints ./internal/base/failpoint
 	go -C $(INTEGRATION) vet ./...
 	go run $(GOLANGCI_LINT) run
 	go -C $(INTEGRATION) run $(GOLANGCI_LINT) run

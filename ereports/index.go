@@ -8,7 +8,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/nicwarden/nicwarden/internal/boltfile"
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 // Every key ends in a sequence number, so order does not depend on the clock.

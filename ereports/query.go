@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/nicname"
+	"github.com/nicwarden/nicwarden/internal/base/nicname"
 )
 
 // A Query picks ereports. They must pass every field that is set, and one item

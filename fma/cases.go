@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/nicname"
+	"github.com/nicwarden/nicwarden/internal/base/nicname"
 )
 
 // ErrNoCase is returned for a name that picks no case.

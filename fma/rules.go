@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/advice"
-	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/internal/base/when"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/advice"
 )
 
 // A rule says which engine counts an error, and what it means if that fires.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/internal/base/when"
 )
 
 // A Limit is a SERD engine's threshold: it fires at more than N errors within T.

@@ -8,7 +8,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/nicwarden/nicwarden/internal/boltfile"
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 const format = 1

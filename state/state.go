@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/boltfile"
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/internal/base/when"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/lane"
+	"github.com/nicwarden/nicwarden/internal/base/lane"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

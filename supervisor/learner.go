@@ -4,7 +4,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/lane"
+	"github.com/nicwarden/nicwarden/internal/base/lane"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/failpoint"
-	"github.com/nicwarden/nicwarden/internal/lane"
+	"github.com/nicwarden/nicwarden/internal/base/failpoint"
+	"github.com/nicwarden/nicwarden/internal/base/lane"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )

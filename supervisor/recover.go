@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/internal/base/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"

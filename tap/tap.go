@@ -14,8 +14,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
-	"github.com/nicwarden/nicwarden/internal/raw"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/raw"
 )
 
 // DefaultSocket is where the daemon listens, unless it was given --socket.

@@ -13,8 +13,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
-	"github.com/nicwarden/nicwarden/internal/raw"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/raw"
 )
 
 // A card completes a frame only when it is told to.

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nicwarden/nicwarden/internal/explain"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/explain"
 )
 
 // mostAdvice bounds the advice that follows a table.

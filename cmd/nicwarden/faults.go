@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/base/nicname"
 	"github.com/nicwarden/nicwarden/internal/daemon"
-	"github.com/nicwarden/nicwarden/internal/nicname"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 	"github.com/nicwarden/nicwarden/state"
 )
 

@@ -16,9 +16,9 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/base/when"
 	"github.com/nicwarden/nicwarden/internal/daemon"
-	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 )
 
 // historyFlags are the flags of ereports.

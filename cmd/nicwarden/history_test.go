@@ -14,7 +14,7 @@ import (
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
 	"github.com/nicwarden/nicwarden/internal/daemon"
-	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/internal/testrig/testns"
 )
 
 const hostile = "=cmd|'/c calc'!A1\x1b[2J\u009b\u202e\n"

@@ -14,8 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 	"github.com/nicwarden/nicwarden/tap"
 )
 

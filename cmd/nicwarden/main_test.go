@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/internal/testrig/testns"
 )
 
 const asProgramEnv = "NICWARDEN_TEST_AS_PROGRAM"

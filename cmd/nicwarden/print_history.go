@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/control"
 	"github.com/nicwarden/nicwarden/internal/daemon"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 )
 
 const csvTime = "2006-01-02T15:04:05.000Z07:00"

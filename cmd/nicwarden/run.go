@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nicwarden/nicwarden/internal/config"
 	"github.com/nicwarden/nicwarden/internal/daemon"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
 )
 
 func (a *app) runCommand() *cobra.Command {

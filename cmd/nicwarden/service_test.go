@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/internal/testrig/testns"
 )
 
 func (h host) configure(t *testing.T, text string) string {

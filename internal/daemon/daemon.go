@@ -16,11 +16,11 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/control"
-	"github.com/nicwarden/nicwarden/internal/hook"
-	"github.com/nicwarden/nicwarden/internal/telemetry"
-	"github.com/nicwarden/nicwarden/internal/web"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
+	"github.com/nicwarden/nicwarden/internal/daemon/hook"
+	"github.com/nicwarden/nicwarden/internal/daemon/telemetry"
+	"github.com/nicwarden/nicwarden/internal/daemon/web"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/supervisor"
 )

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/raw"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
+	"github.com/nicwarden/nicwarden/internal/packets/raw"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver"
 	"github.com/nicwarden/nicwarden/state"

@@ -12,8 +12,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/lane"
+	"github.com/nicwarden/nicwarden/internal/base/lane"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/state"

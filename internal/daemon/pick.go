@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/nicname"
+	"github.com/nicwarden/nicwarden/internal/base/nicname"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 	"github.com/nicwarden/nicwarden/state"

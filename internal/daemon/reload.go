@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 )
 
 const hotplugEvery = 2 * time.Second

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"syscall"
 
-	"github.com/nicwarden/nicwarden/internal/web"
+	"github.com/nicwarden/nicwarden/internal/daemon/web"
 )
 
 // A site is the server of --listen, which a reload can move.

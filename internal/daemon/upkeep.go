@@ -8,8 +8,8 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/config"
-	"github.com/nicwarden/nicwarden/internal/schedule"
+	"github.com/nicwarden/nicwarden/internal/daemon/config"
+	"github.com/nicwarden/nicwarden/internal/daemon/schedule"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 

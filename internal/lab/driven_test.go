@@ -10,7 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/control"
+	"github.com/nicwarden/nicwarden/internal/daemon/control"
 	"github.com/nicwarden/nicwarden/internal/lab"
 	"github.com/nicwarden/nicwarden/internal/lab/stream"
 	"github.com/nicwarden/nicwarden/supervisor"

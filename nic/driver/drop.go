@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )

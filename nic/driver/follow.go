@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/internal/base/when"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )

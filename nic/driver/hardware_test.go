@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/contract"
+	"github.com/nicwarden/nicwarden/internal/testrig/contract"
 	"github.com/nicwarden/nicwarden/nic/kernel"
 )
 

@@ -7,8 +7,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/contract"
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
+	"github.com/nicwarden/nicwarden/internal/testrig/contract"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/chipsim"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 	"github.com/nicwarden/nicwarden/supervisor"

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/raw"
+	"github.com/nicwarden/nicwarden/internal/packets/raw"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/chipsim"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"

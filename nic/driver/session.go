@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 )

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/kernlog"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/kernlog"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

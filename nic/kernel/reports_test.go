@@ -7,7 +7,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/internal/kernlog"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/kernlog"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )

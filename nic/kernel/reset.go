@@ -13,7 +13,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/internal/base/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/internal/pcibus"

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/internal/failpoint"
+	"github.com/nicwarden/nicwarden/internal/base/failpoint"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/nicwarden/nicwarden/internal/contract"
+	"github.com/nicwarden/nicwarden/internal/testrig/contract"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

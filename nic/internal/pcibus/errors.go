@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nicwarden/nicwarden/internal/pcierr"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/pcierr"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )

@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 )
 
 func TestMain(m *testing.M) {

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 )
 
 var (

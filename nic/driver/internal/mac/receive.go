@@ -3,7 +3,7 @@ package mac
 import (
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 )
 
 // longestChain is more than any chip takes for one frame.

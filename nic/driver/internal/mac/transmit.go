@@ -3,7 +3,7 @@ package mac
 import (
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 )
 
 // A Frame is one for a chip to send. It is padded, and asks only for offloads

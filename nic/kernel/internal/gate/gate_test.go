@@ -8,7 +8,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/internal/testrig/testns"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
 

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/internal/testrig/testns"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 )
 
 const (

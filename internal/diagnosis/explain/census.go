@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/kernlog"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/kernlog"
 )
 
 // mostKeys and mostWaiting bound a census.

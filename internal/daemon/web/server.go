@@ -16,7 +16,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/crowd"
+	"github.com/nicwarden/nicwarden/internal/base/crowd"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 

@@ -145,7 +145,7 @@ func TestPicks(t *testing.T) {
 }
 
 func TestThePackagedFile(t *testing.T) {
-	text, err := os.ReadFile("../../deploy/config.toml")
+	text, err := os.ReadFile("../../../deploy/config.toml")
 	if err != nil {
 		t.Fatal(err)
 	}

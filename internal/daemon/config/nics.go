@@ -11,7 +11,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/nicwarden/nicwarden/internal/nicname"
+	"github.com/nicwarden/nicwarden/internal/base/nicname"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )

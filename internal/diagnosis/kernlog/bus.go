@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/pcierr"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/pcierr"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

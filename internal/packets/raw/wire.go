@@ -11,7 +11,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/nicwarden/nicwarden/internal/frames"
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 )
 
 // A Kind is a message's type. The daemon answers a request with the same kind.

@@ -21,7 +21,7 @@ func TestANameStaysOneWordInAShell(t *testing.T) {
 
 func TestEveryClassIsInTheManualAndEveryErrorHasAdvice(t *testing.T) {
 	read := func(path string) string {
-		text, err := os.ReadFile("../../" + path)
+		text, err := os.ReadFile("../../../" + path)
 		if err != nil {
 			t.Fatal(err)
 		}

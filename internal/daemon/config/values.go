@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/when"
+	"github.com/nicwarden/nicwarden/internal/base/when"
 	"github.com/nicwarden/nicwarden/nic"
 )
 

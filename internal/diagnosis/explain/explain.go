@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/advice"
-	"github.com/nicwarden/nicwarden/internal/kernlog"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/advice"
+	"github.com/nicwarden/nicwarden/internal/diagnosis/kernlog"
 )
 
 // Errors of one NIC share an ENA while they are this close, in time if the log

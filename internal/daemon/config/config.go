@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/hook"
-	"github.com/nicwarden/nicwarden/internal/schedule"
+	"github.com/nicwarden/nicwarden/internal/daemon/hook"
+	"github.com/nicwarden/nicwarden/internal/daemon/schedule"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 

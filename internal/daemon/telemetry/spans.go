@@ -13,7 +13,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/timeline"
+	"github.com/nicwarden/nicwarden/internal/base/timeline"
 )
 
 // A span is one that an ereport tells of.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/timeline"
+	"github.com/nicwarden/nicwarden/internal/base/timeline"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )

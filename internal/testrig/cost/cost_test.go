@@ -17,7 +17,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nicwarden/nicwarden/internal/testns"
+	"github.com/nicwarden/nicwarden/internal/testrig/testns"
 )
 
 func TestMain(m *testing.M) { testns.Main(m) }

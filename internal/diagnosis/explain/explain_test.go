@@ -166,7 +166,7 @@ func TestLimitsAndRefusals(t *testing.T) {
 
 // The reports are other people's, so they are kept beside the project.
 func TestRealReports(t *testing.T) {
-	reports, err := os.ReadFile("../../../shared/kernel-log.jsonl")
+	reports, err := os.ReadFile("../../../../shared/kernel-log.jsonl")
 	if err != nil {
 		t.Skip(err)
 	}

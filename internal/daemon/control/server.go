@@ -12,7 +12,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/crowd"
+	"github.com/nicwarden/nicwarden/internal/base/crowd"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 

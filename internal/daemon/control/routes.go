@@ -12,8 +12,8 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/crowd"
-	"github.com/nicwarden/nicwarden/internal/raw"
+	"github.com/nicwarden/nicwarden/internal/base/crowd"
+	"github.com/nicwarden/nicwarden/internal/packets/raw"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
