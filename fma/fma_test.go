@@ -220,15 +220,15 @@ func TestEngines(t *testing.T) {
 
 func TestWhatOpensNoCase(t *testing.T) {
 	inWorld(t, nil, func(w *world) {
-		hearsay := map[string]string{ereports.Hearsay: "true"}
+		unproved := map[string]string{ereports.Hearsay: "true"}
 		for range 6 {
 			for _, kind := range []ereports.Class{"dl.btlp", "dl.bdllp", "pl.re"} {
 				w.post(0, ereports.Ereport{Class: ereports.BusPrefix + kind, Evidence: map[string]string{"severity": "correctable"}})
 			}
 			for range 5 {
 				w.post(0, ereports.Ereport{Class: ereports.LinkDown})
-				ena := w.post(0, ereports.Ereport{Class: ereports.DeviceStall, Fatal: true, Evidence: hearsay})
-				w.post(0, ereports.Ereport{Class: ereports.ServiceLost, ENA: ena, Evidence: hearsay})
+				ena := w.post(0, ereports.Ereport{Class: ereports.DeviceStall, Fatal: true, Evidence: unproved})
+				w.post(0, ereports.Ereport{Class: ereports.ServiceLost, ENA: ena, Evidence: unproved})
 				time.Sleep(time.Minute)
 			}
 		}

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/base/lane"
+	"github.com/nicwarden/nicwarden/internal/base/deadline"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -19,15 +19,15 @@ const (
 )
 
 // A device is a nic.Device whose every call has a deadline. Each kind of call
-// has its own lane, so that a stuck one cannot hold up the reset that frees it.
+// has its own slot, so that a stuck one cannot hold up the reset that frees it.
 type device struct {
 	raw     nic.Device
 	timeout time.Duration
 
-	lanes struct {
-		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, activate lane.Lane
+	slots struct {
+		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, activate deadline.Slot
 	}
-	resets map[nic.Rung]*lane.Lane
+	resets map[nic.Rung]*deadline.Slot
 
 	dropping   bool
 	resetCount uint64
@@ -39,9 +39,9 @@ type device struct {
 }
 
 func newDevice(raw nic.Device, timeout time.Duration) *device {
-	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*lane.Lane{}}
+	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*deadline.Slot{}}
 	for _, rung := range nic.Ladder() {
-		d.resets[rung] = new(lane.Lane)
+		d.resets[rung] = new(deadline.Slot)
 	}
 	return d
 }
@@ -54,13 +54,13 @@ func (d *device) allow(limit time.Duration) time.Duration {
 
 func (d *device) overdue() time.Duration { return time.Since(d.made) - time.Duration(d.due.Load()) }
 
-func do(ctx context.Context, in *lane.Lane, limit time.Duration, call func(context.Context) error) error {
-	_, err := lane.Call(ctx, in, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
+func do(ctx context.Context, in *deadline.Slot, limit time.Duration, call func(context.Context) error) error {
+	_, err := deadline.Call(ctx, in, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
 	return err
 }
 
 func (d *device) sample(ctx context.Context) (nic.Sample, error) {
-	s, err := lane.Call(ctx, &d.lanes.sample, d.allow(d.timeout), d.raw.Sample)
+	s, err := deadline.Call(ctx, &d.slots.sample, d.allow(d.timeout), d.raw.Sample)
 	if err == nil {
 		s.Reports, s.Bus.Errors = append(d.reports, s.Reports...), append(d.busErrors, s.Bus.Errors...)
 		d.reports, d.busErrors = nil, nil
@@ -78,17 +78,17 @@ func (d *device) peek(ctx context.Context) (nic.Sample, error) {
 }
 
 // startQuery has no deadline of its own: the watchdog times it.
-func (d *device) startQuery(ctx context.Context, detail bool) <-chan lane.Result[nic.Answer] {
-	return lane.Start(ctx, &d.lanes.watch, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
+func (d *device) startQuery(ctx context.Context, detail bool) <-chan deadline.Result[nic.Answer] {
+	return deadline.Start(ctx, &d.slots.watch, func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
 }
 
 func (d *device) query(ctx context.Context, detail bool) (nic.Answer, error) {
-	return lane.Call(ctx, &d.lanes.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
+	return deadline.Call(ctx, &d.slots.query, d.allow(d.timeout), func(ctx context.Context) (nic.Answer, error) { return d.raw.Query(ctx, detail) })
 }
 
 // evidence is not worth a longer outage.
 func (d *device) evidence(ctx context.Context) map[string]string {
-	e, _ := lane.Call(ctx, &d.lanes.evidence, d.allow(d.timeout/optionalDivisor/optionalDivisor), d.raw.Evidence)
+	e, _ := deadline.Call(ctx, &d.slots.evidence, d.allow(d.timeout/optionalDivisor/optionalDivisor), d.raw.Evidence)
 	return e
 }
 
@@ -96,7 +96,7 @@ func (d *device) probe(ctx context.Context, p nic.Probe) error {
 	if p == 0 {
 		return nil
 	}
-	return do(ctx, &d.lanes.probe, d.allow(d.timeout/optionalDivisor), func(ctx context.Context) error { return d.raw.Probe(ctx, p) })
+	return do(ctx, &d.slots.probe, d.allow(d.timeout/optionalDivisor), func(ctx context.Context) error { return d.raw.Probe(ctx, p) })
 }
 
 func (d *device) settings(scope nic.Scope) func(context.Context) (nic.Snapshot, error) {
@@ -104,34 +104,34 @@ func (d *device) settings(scope nic.Scope) func(context.Context) (nic.Snapshot, 
 }
 
 // startLearning has no deadline either: nothing waits for it.
-func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan lane.Result[nic.Snapshot] {
-	return lane.Start(ctx, &d.lanes.learn, d.settings(scope))
+func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan deadline.Result[nic.Snapshot] {
+	return deadline.Start(ctx, &d.slots.learn, d.settings(scope))
 }
 
 func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
-	return lane.Call(ctx, &d.lanes.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
+	return deadline.Call(ctx, &d.slots.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
 }
 
 func (d *device) read(ctx context.Context) (nic.Snapshot, error) {
-	return lane.Call(ctx, &d.lanes.read, d.allow(d.timeout), d.settings(nic.ScopeAll))
+	return deadline.Call(ctx, &d.slots.read, d.allow(d.timeout), d.settings(nic.ScopeAll))
 }
 
 func (d *device) apply(ctx context.Context, want nic.Settings) error {
-	return do(ctx, &d.lanes.apply, d.allow(applyFactor*d.timeout), func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
+	return do(ctx, &d.slots.apply, d.allow(applyFactor*d.timeout), func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
 }
 
 func (d *device) drop(ctx context.Context) error {
 	d.dropping = true
-	return do(ctx, &d.lanes.drop, d.allow(d.timeout/optionalDivisor), d.raw.Drop)
+	return do(ctx, &d.slots.drop, d.allow(d.timeout/optionalDivisor), d.raw.Drop)
 }
 
 func (d *device) pass(ctx context.Context) error {
 	d.dropping = false
-	return do(ctx, &d.lanes.pass, d.allow(d.timeout/optionalDivisor), d.raw.Pass)
+	return do(ctx, &d.slots.pass, d.allow(d.timeout/optionalDivisor), d.raw.Pass)
 }
 
 func (d *device) revive(ctx context.Context) error {
-	return do(ctx, &d.lanes.revive, d.allow(resetFactor*d.timeout), d.raw.Revive)
+	return do(ctx, &d.slots.revive, d.allow(resetFactor*d.timeout), d.raw.Revive)
 }
 
 func (d *device) resetLimit(rung nic.Rung) time.Duration {
@@ -155,5 +155,5 @@ func (d *device) activate(ctx context.Context, which nic.Device) error {
 	if !ok {
 		return errors.ErrUnsupported
 	}
-	return do(ctx, &d.lanes.activate, d.allow(d.timeout), m.Activate)
+	return do(ctx, &d.slots.activate, d.allow(d.timeout), m.Activate)
 }

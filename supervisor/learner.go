@@ -4,7 +4,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/base/lane"
+	"github.com/nicwarden/nicwarden/internal/base/deadline"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -20,7 +20,7 @@ const (
 
 // A learner times the readings of a healthy NIC's settings, which run in the background.
 type learner struct {
-	reading <-chan lane.Result[nic.Snapshot]
+	reading <-chan deadline.Result[nic.Snapshot]
 	scope   nic.Scope
 	began   time.Time
 	read    *nic.Snapshot // trusted only if the next sample is healthy too
@@ -66,7 +66,7 @@ func (l *learner) due(s nic.Sample, nextTurn func(time.Time) time.Time) bool {
 	return true
 }
 
-func (l *learner) finish(r lane.Result[nic.Snapshot], log *slog.Logger) {
+func (l *learner) finish(r deadline.Result[nic.Snapshot], log *slog.Logger) {
 	l.reading, l.hostDue = nil, time.Now().Add(min(learnDuty*time.Since(l.began), relearnEvery))
 	if r.Err == nil {
 		l.read, l.complaint = &r.Value, ""

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/internal/base/lane"
+	"github.com/nicwarden/nicwarden/internal/base/deadline"
 	"github.com/nicwarden/nicwarden/internal/base/when"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
@@ -38,7 +38,7 @@ type machine struct {
 	seen     bool // a sample has been taken
 	counters nic.Counters
 	dog      *watchdog.Watchdog
-	answer   <-chan lane.Result[nic.Answer]
+	answer   <-chan deadline.Result[nic.Answer]
 
 	reporter
 	profile
@@ -133,7 +133,7 @@ func (m *machine) tick(ctx context.Context) time.Duration {
 func (m *machine) watch(ctx context.Context) (quiet bool) {
 	s, err := m.dev.sample(ctx)
 	switch {
-	case errors.Is(err, lane.ErrTimeout), errors.Is(err, lane.ErrStuck):
+	case errors.Is(err, deadline.ErrTimeout), errors.Is(err, deadline.ErrStuck):
 		f := watchdog.NoResponse(fmt.Sprintf("command timeout: reading the device's counters: %v", err))
 		f.Age = m.policy.Watchdog.Command
 		m.respond(ctx, []watchdog.Finding{f})
@@ -194,7 +194,7 @@ func (m *machine) follow(ctx context.Context, s nic.Sample) {
 	}
 }
 
-func (m *machine) takeAnswer(r lane.Result[nic.Answer]) {
+func (m *machine) takeAnswer(r deadline.Result[nic.Answer]) {
 	m.answer = nil
 	m.dog.Answer(r.Value, r.Err)
 	if r.Err != nil {

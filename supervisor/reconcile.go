@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/base/deadline"
 	"github.com/nicwarden/nicwarden/internal/base/failpoint"
-	"github.com/nicwarden/nicwarden/internal/base/lane"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/watchdog"
 )
@@ -72,7 +72,7 @@ func (m *machine) reconcile(ctx context.Context, g goal) (o outcome, err error) 
 			return o, err
 		}
 		o.wrote, o.refused = true, m.dev.apply(ctx, settings)
-		if errors.Is(o.refused, lane.ErrTimeout) || errors.Is(o.refused, lane.ErrStuck) {
+		if errors.Is(o.refused, deadline.ErrTimeout) || errors.Is(o.refused, deadline.ErrStuck) {
 			return o, fmt.Errorf("applying the settings: %w", o.refused)
 		} else if o.refused != nil {
 			m.log().Info("some settings were refused", "error", o.refused)

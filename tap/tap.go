@@ -77,15 +77,15 @@ type Completion struct {
 
 // A Client is an attachment to one NIC. It is safe for concurrent use.
 type Client struct {
-	conn    io.ReadWriteCloser
-	writing sync.Mutex
-	ended   chan struct{}
-	lanes   map[raw.Kind]*lane
-	sending chan struct{} // holds a value from Send to Completion
+	conn      io.ReadWriteCloser
+	writing   sync.Mutex
+	ended     chan struct{}
+	exchanges map[raw.Kind]*exchange
+	sending   chan struct{} // holds a value from Send to Completion
 }
 
-// A lane carries one kind of request, one at a time.
-type lane struct {
+// An exchange carries one kind of request, one at a time.
+type exchange struct {
 	turn    chan bool // holds whether an abandoned request is outstanding
 	answers chan raw.Message
 }
@@ -101,10 +101,10 @@ func Attach(ctx context.Context, socket, nic string) (*Client, error) {
 }
 
 func newClient(conn io.ReadWriteCloser) *Client {
-	c := &Client{conn: conn, ended: make(chan struct{}), lanes: map[raw.Kind]*lane{}, sending: make(chan struct{}, 1)}
+	c := &Client{conn: conn, ended: make(chan struct{}), exchanges: map[raw.Kind]*exchange{}, sending: make(chan struct{}, 1)}
 	for kind := raw.Receive; kind <= raw.Done; kind++ {
-		c.lanes[kind] = &lane{turn: make(chan bool, 1), answers: make(chan raw.Message, 1)}
-		c.lanes[kind].turn <- false
+		c.exchanges[kind] = &exchange{turn: make(chan bool, 1), answers: make(chan raw.Message, 1)}
+		c.exchanges[kind].turn <- false
 	}
 	go c.listen()
 	return c
@@ -114,7 +114,7 @@ func (c *Client) listen() {
 	defer close(c.ended)
 	for m, err := raw.Read(c.conn); err == nil; m, err = raw.Read(c.conn) {
 		select {
-		case c.lanes[m.Kind].answers <- m:
+		case c.exchanges[m.Kind].answers <- m:
 		default: // Nothing was asked.
 			return
 		}
@@ -123,7 +123,7 @@ func (c *Client) listen() {
 
 func (c *Client) await(ctx context.Context, kind raw.Kind) (raw.Message, error) {
 	select {
-	case m := <-c.lanes[kind].answers:
+	case m := <-c.exchanges[kind].answers:
 		return m, nil
 	case <-c.ended:
 		return raw.Message{}, ErrDetached
@@ -134,7 +134,7 @@ func (c *Client) await(ctx context.Context, kind raw.Kind) (raw.Message, error) 
 
 // ask takes over a request that an earlier call gave up on, so no batch is lost.
 func (c *Client) ask(ctx context.Context, request raw.Message) (m raw.Message, err error) {
-	l, outstanding := c.lanes[request.Kind], false
+	l, outstanding := c.exchanges[request.Kind], false
 	select {
 	case outstanding = <-l.turn:
 	case <-ctx.Done():

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/base/lane"
+	"github.com/nicwarden/nicwarden/internal/base/deadline"
 	"github.com/nicwarden/nicwarden/internal/daemon/config"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel"
@@ -28,7 +28,7 @@ type finder struct {
 	supervisor *supervisor.Supervisor
 	boot       string
 	log        *slog.Logger
-	listing    lane.Lane
+	listing    deadline.Slot
 	seen       uint64    // the host's count of link events at the last search
 	again      bool      // that search left something undone
 	restUntil  time.Time // keeps a storm of those from costing much
@@ -61,7 +61,7 @@ type plan struct {
 }
 
 func (f *finder) list(ctx context.Context, c config.Config) ([]kernel.Interface, error) {
-	all, err := lane.Call(ctx, &f.listing, c.Policy.Watchdog.Command, f.host.Interfaces)
+	all, err := deadline.Call(ctx, &f.listing, c.Policy.Watchdog.Command, f.host.Interfaces)
 	if err != nil {
 		return nil, fmt.Errorf("listing the interfaces: %w", err)
 	}

@@ -23,7 +23,7 @@ func (d *device) sampleBus(b *binding, s nic.Sample, slow bool) nic.Bus {
 		if s.Carrier && bus.Faults == 0 { // Without a link, some slow their bus to save power.
 			_, a := d.where()
 			b.narrowed = b.pci.Narrowed(&a.Baseline)
-			d.update(func(now *anchor) { now.Baseline.Speed, now.Baseline.Width = a.Baseline.Speed, a.Baseline.Width })
+			d.update(func(now *location) { now.Baseline.Speed, now.Baseline.Width = a.Baseline.Speed, a.Baseline.Width })
 		}
 	}
 	if bus.Narrowed = b.narrowed; bus.Faults != 0 || len(bus.Errors) > 0 {
@@ -44,7 +44,7 @@ func (d *device) faults(b *binding) nic.BusFault {
 		if faults = b.pci.Faults(&a.Baseline); faults != 0 && b.pci.Asleep() {
 			return 0
 		}
-		d.update(func(now *anchor) { now.Baseline.Command, now.Baseline.MSI = a.Baseline.Command, a.Baseline.MSI })
+		d.update(func(now *location) { now.Baseline.Command, now.Baseline.MSI = a.Baseline.Command, a.Baseline.MSI })
 	}
 	// The status register cannot be believed while the bus is at fault.
 	if faults&^nic.BusNoInterrupt == 0 && !b.virtioRuns() {

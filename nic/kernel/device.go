@@ -21,9 +21,9 @@ import (
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/settings"
 )
 
-// An anchor is the way back to a device that has no interface, and what only
+// A location is the way back to a device that has no interface, and what only
 // a healthy one could show. It is stored, so fields may only be added.
-type anchor struct {
+type location struct {
 	Device   string          `json:"device"` // its folder in sysfs; empty for a virtual interface
 	Driver   string          `json:"driver"` // likewise
 	Index    uint32          `json:"index"`  // of its last interface
@@ -35,7 +35,7 @@ type anchor struct {
 	Offers   []nic.Offer     `json:"offers"`
 }
 
-func (a anchor) function() pcibus.Function { return pcibus.Function(a.Device) }
+func (a location) function() pcibus.Function { return pcibus.Function(a.Device) }
 
 // A device implements nic.Device.
 type device struct {
@@ -60,7 +60,7 @@ type device struct {
 
 	mu       sync.Mutex
 	id       nic.Identity     // guarded by mu
-	anchor   anchor           // guarded by mu
+	location location         // guarded by mu
 	model    string           // guarded by mu
 	versions ethtool.Versions // guarded by mu
 	epoch    uint64           // guarded by mu
@@ -75,7 +75,7 @@ func (h *Host) Open(ctx context.Context, id nic.Identity, readOnly bool) (nic.De
 	d := &device{host: h, readOnly: readOnly, id: id}
 	d.keeper.Foreign, d.id.Anchor = &h.foreign, nil
 	if id.Anchor != nil {
-		if err := json.Unmarshal(id.Anchor, &d.anchor); err != nil {
+		if err := json.Unmarshal(id.Anchor, &d.location); err != nil {
 			return nil, fmt.Errorf("the stored place of %s is unreadable: %w", id.Name, err)
 		}
 	}
@@ -93,21 +93,21 @@ func (h *Host) Open(ctx context.Context, id nic.Identity, readOnly bool) (nic.De
 	return d, nil
 }
 
-func (d *device) where() (nic.Identity, anchor) {
+func (d *device) where() (nic.Identity, location) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.id, d.anchor
+	return d.id, d.location
 }
 
-func (d *device) update(change func(*anchor)) {
+func (d *device) update(change func(*location)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	change(&d.anchor)
+	change(&d.location)
 }
 
 func (d *device) Info() nic.Info {
 	d.mu.Lock()
-	info, a := nic.Info{Identity: d.id, Model: d.model}, d.anchor
+	info, a := nic.Info{Identity: d.id, Model: d.model}, d.location
 	d.mu.Unlock()
 	info.Anchor, _ = json.Marshal(a) // A plain struct cannot fail.
 	if a.Driver != "" {
@@ -140,7 +140,7 @@ func (d *device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, e
 	}
 	defer c.Close()
 	if !d.dropping.Load() {
-		d.update(func(a *anchor) { a.Bond = bondOf(d.id.Name) })
+		d.update(func(a *location) { a.Bond = bondOf(d.id.Name) })
 		if scope == nic.ScopeAll {
 			d.host.foreign.Scan(ctx)
 			d.survey(c)

@@ -26,7 +26,7 @@ type health struct {
 }
 
 // find asks devlink whether it knows the device.
-func (h *health) find(c *nl.Conn, a anchor) {
+func (h *health) find(c *nl.Conn, a location) {
 	if a.Device == "" || !sysfs.Exists(a.Device) {
 		return
 	}
@@ -35,7 +35,7 @@ func (h *health) find(c *nl.Conn, a anchor) {
 	}
 }
 
-func (h *health) poll(a anchor) {
+func (h *health) poll(a location) {
 	if a.Device == "" || !h.reading.CompareAndSwap(false, true) {
 		return
 	}

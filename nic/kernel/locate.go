@@ -116,7 +116,7 @@ func (d *device) bind(link nl.Link) error {
 		return fmt.Errorf("%w: %w", nic.ErrAbsent, err)
 	}
 	id, inode := identify(link, bus), sysfs.Inode(bus)
-	fresh := anchor{Device: bus, Index: b.index, DevPort: sysfs.Text(b.dir + "/dev_port"), Bond: bondOf(link.Name)}
+	fresh := location{Device: bus, Index: b.index, DevPort: sysfs.Text(b.dir + "/dev_port"), Bond: bondOf(link.Name)}
 	if bus != "" {
 		fresh.Driver, fresh.PCI = sysfs.Resolve(bus+"/driver"), pcibus.Is(bus)
 	}
@@ -135,7 +135,7 @@ func (d *device) bind(link nl.Link) error {
 	if d.dropping.Load() {
 		id.MAC = d.id.MAC // A device that has just been sick may say anything.
 	}
-	if old := d.anchor; id.Key() == d.id.Key() && old.Device == bus {
+	if old := d.location; id.Key() == d.id.Key() && old.Device == bus {
 		fresh.Baseline, fresh.Offers = old.Baseline, old.Offers
 		if old.Index != fresh.Index { // The firmware may have enabled more than the driver does.
 			fresh.Baseline.Command, fresh.Baseline.MSI = 0, false
@@ -151,7 +151,7 @@ func (d *device) bind(link nl.Link) error {
 	if d.epoch++; inode != d.inode && (d.epoch > 1 || d.search.missed.Load()) {
 		d.plugs++
 	}
-	b.epoch, d.id, d.anchor, d.model, d.inode = d.epoch, id, fresh, model, inode
+	b.epoch, d.id, d.location, d.model, d.inode = d.epoch, id, fresh, model, inode
 	d.bound.Store(b)
 	d.mu.Unlock()
 

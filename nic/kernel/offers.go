@@ -18,7 +18,7 @@ import (
 func (d *device) survey(c *nl.Conn) {
 	if id, a := d.where(); a.Offers == nil || !d.dropping.Load() { // Half way through a reset, much is missing.
 		offers := offers(id, a, reloads(c, a), permanentMAC(c))
-		d.update(func(a *anchor) { a.Offers = offers })
+		d.update(func(a *location) { a.Offers = offers })
 	}
 }
 
@@ -29,7 +29,7 @@ func permanentMAC(c *nl.Conn) func(string) string {
 	}
 }
 
-func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) []nic.Offer {
+func offers(id nic.Identity, a location, reloads bool, macOf func(string) string) []nic.Offer {
 	all := rungsOf(id, a, reloads, macOf)
 	if a.Device == "" {
 		return all
@@ -45,7 +45,7 @@ func offers(id nic.Identity, a anchor, reloads bool, macOf func(string) string) 
 	return all
 }
 
-func rungsOf(id nic.Identity, a anchor, reloads bool, macOf func(string) string) []nic.Offer {
+func rungsOf(id nic.Identity, a location, reloads bool, macOf func(string) string) []nic.Offer {
 	all := []nic.Offer{{Rung: nic.RungLink, KeepsInterface: true}}
 	if a.Device == "" {
 		return all
@@ -107,7 +107,7 @@ func names(ids []nic.Identity) string {
 }
 
 // siblings returns the other physical functions below the device's port.
-func siblings(a anchor) []pcibus.Function {
+func siblings(a location) []pcibus.Function {
 	if a.Port.Function == "" {
 		return nil
 	}
@@ -161,12 +161,12 @@ func (o occupancy) device(dir, except string) []nic.Identity {
 	return ids
 }
 
-func devlinkHandle(a anchor) nl.Attrs {
+func devlinkHandle(a location) nl.Attrs {
 	return nl.Attrs{nl.Text(unix.DEVLINK_ATTR_BUS_NAME, sysfs.LinkName(a.Device+"/subsystem")), nl.Text(unix.DEVLINK_ATTR_DEV_NAME, filepath.Base(a.Device))}
 }
 
 // reloads reports whether devlink can restart the driver.
-func reloads(c *nl.Conn, a anchor) bool {
+func reloads(c *nl.Conn, a location) bool {
 	if a.Device == "" {
 		return false
 	}

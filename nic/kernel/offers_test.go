@@ -76,12 +76,12 @@ func TestOffers(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			root := sysfsTree(t, append(c.files, ownFunction+"net/eth0", ownFunction+"subsystem->pci")...)
-			a := anchor{Device: filepath.Join(root, ownFunction), Driver: root + "/driver", PCI: !c.usb}
+			a := location{Device: filepath.Join(root, ownFunction), Driver: root + "/driver", PCI: !c.usb}
 			if !c.rootBus {
 				a.Port.Function = pcibus.Function(root + "/port")
 			}
 			if c.virtual {
-				a = anchor{}
+				a = location{}
 			}
 			if got := brief(offers(nic.Identity{Name: "eth0"}, a, c.reloads, func(string) string { return "" })); got != c.want {
 				t.Errorf("got %q, want %q", got, c.want)

@@ -32,7 +32,7 @@ const (
 // A reset is one run of a rung.
 type reset struct {
 	*device
-	at  anchor
+	at  location
 	ctx context.Context
 	c   *nl.Conn
 	b   *binding // nil if the device has no interface

@@ -59,7 +59,7 @@ func (d *device) Revive(ctx context.Context) (err error) {
 	return fmt.Errorf("the driver made no interface: %w", err)
 }
 
-func bindDriver(a anchor) error {
+func bindDriver(a location) error {
 	if a.Device == "" || !sysfs.Exists(a.Device) {
 		return nil
 	}

@@ -20,11 +20,11 @@ const (
 
 type timeline struct {
 	Since, Until time.Time
-	Lanes        []*lane
+	Rows         []*row
 }
 
-// A lane is one NIC's part of a timeline.
-type lane struct {
+// A row is one NIC's part of a timeline.
+type row struct {
 	NIC     string
 	Bars    []bar
 	Outages int
@@ -62,55 +62,55 @@ func (s Source) timeline(nics []supervisor.Status, q ereports.Query, now time.Ti
 	if len(changes) == mostChanges { // Blank would mean that all was well.
 		t.Since = changes[0].Time
 	}
-	lanes := map[string]*lane{}
+	rows := map[string]*row{}
 	for _, n := range nics {
-		l := &lane{NIC: n.NIC, from: t.Since}
-		lanes[n.Address+" "+n.MAC], t.Lanes = l, append(t.Lanes, l)
+		r := &row{NIC: n.NIC, from: t.Since}
+		rows[n.Address+" "+n.MAC], t.Rows = r, append(t.Rows, r)
 	}
 	for _, e := range changes {
-		if l := lanes[e.Address+" "+e.MAC]; l != nil {
-			t.change(l, e)
+		if r := rows[e.Address+" "+e.MAC]; r != nil {
+			t.change(r, e)
 		}
 	}
-	for i, l := range t.Lanes {
+	for i, r := range t.Rows {
 		if t.Until.Equal(now) { // It may have been so since before the period.
-			l.state = cmp.Or(l.state, nics[i].Service)
+			r.state = cmp.Or(r.state, nics[i].Service)
 		}
-		t.end(l, t.Until)
+		t.end(r, t.Until)
 	}
 	return t
 }
 
-func (t *timeline) change(l *lane, e ereports.Ereport) {
+func (t *timeline) change(r *row, e ereports.Ereport) {
 	ms, err := strconv.ParseInt(e.Evidence[ereports.OutageMS], 10, 64)
 	began := e.Time.Add(-time.Duration(ms) * time.Millisecond)
 	next := map[ereports.Class]supervisor.Service{ereports.ServiceLost: supervisor.Lost, ereports.ServiceDegraded: supervisor.Degraded, ereports.ServiceRestored: supervisor.OK}[e.Class]
 	switch {
-	case next == l.state:
+	case next == r.state:
 		return
 	case next == supervisor.Lost:
 		e.Time = began
-	case l.state == "" && err == nil: // The loss began before the period.
-		l.state, l.from, l.ena = supervisor.Lost, began, e.ENA
-	case l.state == "" && next == supervisor.OK:
-		l.state, l.ena = supervisor.Degraded, e.ENA
+	case r.state == "" && err == nil: // The loss began before the period.
+		r.state, r.from, r.ena = supervisor.Lost, began, e.ENA
+	case r.state == "" && next == supervisor.OK:
+		r.state, r.ena = supervisor.Degraded, e.ENA
 	}
-	t.end(l, e.Time)
-	l.state, l.from, l.ena = next, e.Time, e.ENA
+	t.end(r, e.Time)
+	r.state, r.from, r.ena = next, e.Time, e.ENA
 }
 
-// end draws a lane's present state up to a time.
-func (t *timeline) end(l *lane, until time.Time) {
-	if l.state != supervisor.Lost && l.state != supervisor.Degraded {
+// end draws a row's present state up to a time.
+func (t *timeline) end(r *row, until time.Time) {
+	if r.state != supervisor.Lost && r.state != supervisor.Degraded {
 		return
 	}
 	percent := func(at time.Time) float64 {
 		return min(100, max(0, 100*at.Sub(t.Since).Seconds()/max(1, t.Until.Sub(t.Since).Seconds())))
 	}
-	length, x := max(0, until.Sub(l.from)).Round(100*time.Millisecond), min(percent(l.from), 100-thinnest)
-	l.Bars = append(l.Bars, bar{X: x, Width: max(thinnest, percent(until)-x), State: l.state, ENA: l.ena,
-		Title: fmt.Sprintf("%s for %v from %s", l.state, length, l.from.Local().Format(time.DateTime))})
-	if l.state == supervisor.Lost {
-		l.Outages, l.Down = l.Outages+1, l.Down+length
+	length, x := max(0, until.Sub(r.from)).Round(100*time.Millisecond), min(percent(r.from), 100-thinnest)
+	r.Bars = append(r.Bars, bar{X: x, Width: max(thinnest, percent(until)-x), State: r.state, ENA: r.ena,
+		Title: fmt.Sprintf("%s for %v from %s", r.state, length, r.from.Local().Format(time.DateTime))})
+	if r.state == supervisor.Lost {
+		r.Outages, r.Down = r.Outages+1, r.Down+length
 	}
 }

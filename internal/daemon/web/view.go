@@ -84,17 +84,17 @@ func nicRow(s supervisor.Status) g.Node {
 
 func (t timeline) view() g.Node {
 	periods := h.Nav(link("?since=1h", "hour"), link("?since=24h", "day"), link("?since=7d", "week"), link("?since=30d", "month"))
-	return section("outages", g.Group{g.Text("Outages"), periods}, h.Div(h.Class("lanes"), g.Map(t.Lanes, (*lane).view),
+	return section("outages", g.Group{g.Text("Outages"), periods}, h.Div(h.Class("rows"), g.Map(t.Rows, (*row).view),
 		h.Small(h.Class("axis"), h.Span(g.Text(at(t.Since))), h.Span(g.Text("red is lost, amber degraded")), h.Span(g.Text(at(t.Until))))))
 }
 
-func (l *lane) view() g.Node {
+func (r *row) view() g.Node {
 	sum := "none lost"
-	if l.Outages > 0 {
-		sum = fmt.Sprintf("%d lost, for %v", l.Outages, l.Down)
+	if r.Outages > 0 {
+		sum = fmt.Sprintf("%d lost, for %v", r.Outages, r.Down)
 	}
-	bars := append([]bar{{Width: 100, State: supervisor.OK}}, l.Bars...)
-	return g.Group{h.B(g.Text(l.NIC)), h.SVG(h.Role("group"), h.Aria("label", "outages of "+l.NIC), g.Map(bars, bar.view)), h.Span(g.Text(sum))}
+	bars := append([]bar{{Width: 100, State: supervisor.OK}}, r.Bars...)
+	return g.Group{h.B(g.Text(r.NIC)), h.SVG(h.Role("group"), h.Aria("label", "outages of "+r.NIC), g.Map(bars, bar.view)), h.Span(g.Text(sum))}
 }
 
 func (b bar) view() g.Node {

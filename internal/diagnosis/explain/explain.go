@@ -91,7 +91,7 @@ func (r *reader) take(in entry) {
 	if e.Class != "" {
 		e.at = readStamp(in.stamp)
 	}
-	if open := r.aer; open != nil && !open.absorb(e) {
+	if open := r.aer; open != nil && !open.extend(e) {
 		r.aer = nil
 		r.place(*open)
 	}
@@ -109,8 +109,8 @@ func (r *reader) take(in entry) {
 	}
 }
 
-// absorb adds the next line of the same PCIe error, and reports whether more may follow.
-func (e *event) absorb(next event) bool {
+// extend adds the next line of the same PCIe error, and reports whether more may follow.
+func (e *event) extend(next event) bool {
 	switch {
 	case next.AER == kernlog.NotAER: // Other lines can come between.
 		return next.Class == "" && !next.NIC && next.line-e.line < aerLines

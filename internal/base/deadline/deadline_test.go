@@ -1,4 +1,4 @@
-package lane
+package deadline
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 
 func TestAStuckCallIsNotStartedAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var lane Lane
+		var slot Slot
 		free, calls := make(chan struct{}), make(chan context.Context, 3)
 		call := func(ctx context.Context) (int, error) {
 			calls <- ctx
@@ -18,18 +18,18 @@ func TestAStuckCallIsNotStartedAgain(t *testing.T) {
 			return 7, nil
 		}
 		began := time.Now()
-		if _, err := Call(t.Context(), &lane, time.Second, call); !errors.Is(err, ErrTimeout) || time.Since(began) != time.Second {
+		if _, err := Call(t.Context(), &slot, time.Second, call); !errors.Is(err, ErrTimeout) || time.Since(began) != time.Second {
 			t.Errorf("got %v after %v", err, time.Since(began))
 		}
 		if (<-calls).Err() == nil {
 			t.Error("the abandoned call's context has not ended")
 		}
-		if _, err := Call(t.Context(), &lane, time.Second, call); !errors.Is(err, ErrStuck) || len(calls) != 0 {
+		if _, err := Call(t.Context(), &slot, time.Second, call); !errors.Is(err, ErrStuck) || len(calls) != 0 {
 			t.Errorf("got %v", err)
 		}
 		close(free)
 		synctest.Wait()
-		if n, err := Call(t.Context(), &lane, time.Second, call); n != 7 || err != nil {
+		if n, err := Call(t.Context(), &slot, time.Second, call); n != 7 || err != nil {
 			t.Errorf("got %d, %v", n, err)
 		}
 	})

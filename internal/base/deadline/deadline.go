@@ -1,5 +1,5 @@
-// Package lane puts a deadline on calls that may never return.
-package lane
+// Package deadline puts a deadline on calls that may never return.
+package deadline
 
 import (
 	"context"
@@ -16,8 +16,8 @@ var (
 	ErrStuck = errors.New("an earlier request has still not returned")
 )
 
-// A Lane runs one call at a time, so that calls which never return cannot pile up.
-type Lane struct{ busy atomic.Bool }
+// A Slot runs one call at a time, so that calls which never return cannot pile up.
+type Slot struct{ busy atomic.Bool }
 
 // A Result is what a call returned.
 type Result[T any] struct {
@@ -26,15 +26,15 @@ type Result[T any] struct {
 }
 
 // Start runs call in the background. The channel gets one result, if it returns.
-func Start[T any](ctx context.Context, lane *Lane, call func(context.Context) (T, error)) <-chan Result[T] {
+func Start[T any](ctx context.Context, slot *Slot, call func(context.Context) (T, error)) <-chan Result[T] {
 	done := make(chan Result[T], 1)
-	if !lane.busy.CompareAndSwap(false, true) {
+	if !slot.busy.CompareAndSwap(false, true) {
 		done <- Result[T]{Err: ErrStuck}
 		return done
 	}
 	go func() {
 		value, err := call(ctx)
-		lane.busy.Store(false)
+		slot.busy.Store(false)
 		done <- Result[T]{value, err}
 	}()
 	return done
@@ -43,11 +43,11 @@ func Start[T any](ctx context.Context, lane *Lane, call func(context.Context) (T
 // Call runs call and waits for it, for at most limit; then its context ends.
 // The limit is counted in slices, so that time in which this process was
 // stopped uses up only one.
-func Call[T any](ctx context.Context, lane *Lane, limit time.Duration, call func(context.Context) (T, error)) (T, error) {
+func Call[T any](ctx context.Context, slot *Slot, limit time.Duration, call func(context.Context) (T, error)) (T, error) {
 	const slices = 10
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	done := Start(ctx, lane, call)
+	done := Start(ctx, slot, call)
 	slice := time.NewTimer(limit / slices)
 	defer slice.Stop()
 	var zero T
