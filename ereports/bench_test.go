@@ -28,7 +28,8 @@ func filled(b *testing.B, n int) *Log {
 		case 2:
 			e.Class = DeviceThermal
 		}
-		if l.Post(e); i%bufferSize == bufferSize-1 || i == n-1 {
+		l.Post(e)
+		if i%bufferSize == bufferSize-1 || i == n-1 {
 			must(b, l.writer.Sync(context.Background()))
 		}
 	}
@@ -52,7 +53,8 @@ func export(b *testing.B, l *Log, want int) (most float64) {
 	for e, err := range l.Read(Query{}) {
 		must(b, err)
 		must(b, out.Encode(e))
-		if n++; n%500 == 0 {
+		n++
+		if n%500 == 0 {
 			most = max(most, resident(b))
 		}
 	}
@@ -103,7 +105,8 @@ func BenchmarkHistory(b *testing.B) {
 	}
 	large.file.Release()
 	atFew, atMany := export(b, small, few), export(b, large, many)
-	if table += fmt.Sprintf("| resident memory in a full export | %.0f MiB | %.0f MiB | %.2f | |\n", atFew, atMany, atMany/atFew); atMany > 1.5*atFew {
+	table += fmt.Sprintf("| resident memory in a full export | %.0f MiB | %.0f MiB | %.2f | |\n", atFew, atMany, atMany/atFew)
+	if atMany > 1.5*atFew {
 		b.Errorf("an export holds %.0f MiB, against %.0f MiB", atMany, atFew)
 	}
 	fmt.Print("\n" + table + "\n")

@@ -79,7 +79,8 @@ func (l *Log) Post(e Ereport) {
 
 func (l *Log) add(e Ereport) {
 	e.Seq = 0 // Its place gives it one.
-	if l.pending = append(l.pending, e); l.posted != nil {
+	l.pending = append(l.pending, e)
+	if l.posted != nil {
 		close(l.posted)
 		l.posted = nil
 	}
@@ -167,7 +168,8 @@ func (l *Log) load() {
 
 func (l *Log) flush() error {
 	err := l.file.Open()
-	if l.load(); err == nil && l.Mark(beganMark) == 0 {
+	l.load()
+	if err == nil && l.Mark(beganMark) == 0 {
 		l.SetMark(beganMark, uint64(time.Now().UnixNano()))
 	}
 	for err == nil {

@@ -93,7 +93,8 @@ func TestEachEreportIsReadOnceWhileItIsWritten(t *testing.T) {
 	var want []Ereport
 	for i := range 3 * readBatch {
 		want = append(want, Ereport{Detail: strconv.Itoa(i)})
-		if l.Post(want[i]); i%200 == 0 {
+		l.Post(want[i])
+		if i%200 == 0 {
 			holds(t, l, want)
 		}
 	}

@@ -70,7 +70,8 @@ func TestQueriesAgainstAModel(t *testing.T) {
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		for range rapid.IntRange(0, 80).Draw(t, "posts") {
-			if now = now.Add(7 * time.Second); rapid.IntRange(0, 99).Draw(t, "step") == 50 {
+			now = now.Add(7 * time.Second)
+			if rapid.IntRange(0, 99).Draw(t, "step") == 50 {
 				now = minutes(t, "clock")
 			}
 			seq++
@@ -167,7 +168,8 @@ func TestFollow(t *testing.T) {
 	var got []uint64
 	for e, err := range l.Follow(ctx, Query{Classes: []string{"lost"}, Newest: 1}) {
 		must(t, err)
-		if got = append(got, e.Seq); len(got) == 4 {
+		got = append(got, e.Seq)
+		if len(got) == 4 {
 			cancel()
 		} else {
 			go l.Post(Ereport{Class: ServiceLost})

@@ -65,7 +65,8 @@ func (l *Log) read(q Query, now snapshot, yield func(Ereport, error) bool) bool 
 	if q.Newest > 0 { // Find where they begin, so that memory does not grow with their number.
 		left := q.Newest
 		_ = l.walk(q, now, true, func(e Ereport) bool { // The second pass meets any error again.
-			if left--; left == 0 {
+			left--
+			if left == 0 {
 				q.After = e.Seq - 1
 			}
 			return left > 0
@@ -86,7 +87,8 @@ func (l *Log) walk(q Query, now snapshot, backward bool, visit func(Ereport) boo
 				i = len(now.pending) - 1 - i
 			}
 			e := now.pending[i]
-			if e.Seq = now.stored + 1 + uint64(i); q.picks(e) && !visit(e) {
+			e.Seq = now.stored + 1 + uint64(i)
+			if q.picks(e) && !visit(e) {
 				return false
 			}
 		}
@@ -105,7 +107,8 @@ func (l *Log) walk(q Query, now snapshot, backward bool, visit func(Ereport) boo
 		if err = l.file.View(s.fill); slices.ContainsFunc(s.batch, func(e Ereport) bool { return !visit(e) }) {
 			return nil
 		}
-		if s.batch = s.batch[:0]; batches%8 == 0 {
+		s.batch = s.batch[:0]
+		if batches%8 == 0 {
 			l.file.Release()
 		}
 	}
@@ -153,7 +156,8 @@ func (s *scan) plan(tx *bolt.Tx, within span) error {
 	}
 	slices.SortFunc(found, func(a, b span) int { return cmp.Compare(a.lo, b.lo) })
 	for _, sp := range found {
-		if sp = (span{max(sp.lo, within.lo), min(sp.hi, within.hi)}); sp.lo <= sp.hi {
+		sp = (span{max(sp.lo, within.lo), min(sp.hi, within.hi)})
+		if sp.lo <= sp.hi {
 			s.spans, within.lo = append(s.spans, sp), sp.hi+1
 		}
 	}
@@ -223,7 +227,8 @@ func (s *scan) next(sources []*bolt.Bucket) (seqs []uint64) {
 	rest, reach := &s.spans[0], s.spans[0]
 	for _, b := range sources {
 		seqs = s.collect(seqs, b.Cursor(), reach)
-		if slices.Sort(seqs); len(seqs) < s.size {
+		slices.Sort(seqs)
+		if len(seqs) < s.size {
 			continue
 		}
 		if s.backward {
@@ -249,9 +254,12 @@ func (s *scan) next(sources []*bolt.Bucket) (seqs []uint64) {
 func (s *scan) collect(seqs []uint64, c *bolt.Cursor, reach span) []uint64 {
 	var key []byte
 	step := c.Next
+	if s.backward {
+		step = c.Prev
+	}
 	if !s.backward {
 		key, _ = c.Seek(numbers(reach.lo))
-	} else if step = c.Prev; firstOf(c.Seek(numbers(reach.hi+1))) == nil {
+	} else if firstOf(c.Seek(numbers(reach.hi+1))) == nil {
 		key, _ = c.Last()
 	} else {
 		key, _ = c.Prev()

@@ -52,7 +52,8 @@ func (l *Log) Summarise(q Query) ([]Summary, error) {
 	tallies := map[string]*tally{}
 	var readErr error
 	for e, err := range l.Read(q) {
-		if readErr = err; err != nil {
+		readErr = err
+		if err != nil {
 			break
 		}
 		if since.IsZero() || e.Time.Before(since) { // The clock has been stepped.
@@ -63,7 +64,8 @@ func (l *Log) Summarise(q Query) ([]Summary, error) {
 			tallies[key] = &tally{Summary: Summary{Address: e.Address, Counts: map[Class]uint64{}}}
 		}
 		t := tallies[key]
-		if t.NIC = e.NIC; counted.picksClass(e.Class) {
+		t.NIC = e.NIC
+		if counted.picksClass(e.Class) {
 			t.Counts[e.Class] += max(1, e.Count)
 		}
 		t.follow(e, q.Since)

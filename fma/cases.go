@@ -150,7 +150,8 @@ func (m *Manager) close(c *Case, how State, why string) {
 		if old.State == Open || old == c {
 			continue
 		}
-		if closed++; closed >= keptClosed {
+		closed++
+		if closed >= keptClosed {
 			m.cfg.Store.PutNote(casePrefix+old.UUID, nil)
 			m.cases = slices.Delete(m.cases, i, i+1)
 		}

@@ -206,7 +206,8 @@ func (m *Manager) diagnose(s *subject, fault Class, problem string, events []Eve
 		c.Class, c.Problem = fault, problem
 		c.NIC, c.Address, c.MAC, c.Driver = s.NIC, s.Address, s.MAC, s.Driver
 	}
-	if m.update(c); fresh {
+	m.update(c)
+	if fresh {
 		m.tell(c, ereports.CaseOpened, fmt.Sprintf("%s: %s", c.Class, c.Problem))
 		m.cfg.Opened(c.clone())
 	}

@@ -69,7 +69,8 @@ func (w *world) with(f func()) {
 
 func (w *world) Notes() (notes map[string]json.RawMessage, whole bool) {
 	w.with(func() {
-		if whole = !w.late; whole {
+		whole = !w.late
+		if whole {
 			notes = maps.Clone(w.notes)
 		}
 	})
@@ -78,7 +79,8 @@ func (w *world) Notes() (notes map[string]json.RawMessage, whole bool) {
 
 func (w *world) PutNote(key string, value json.RawMessage) {
 	w.with(func() {
-		if w.notes[key] = value; value == nil {
+		w.notes[key] = value
+		if value == nil {
 			delete(w.notes, key)
 		}
 	})
@@ -316,7 +318,8 @@ func TestRetiring(t *testing.T) {
 	retired := func(w *world, change func(), want bool) {
 		t.Helper()
 		w.with(change)
-		if time.Sleep(2 * time.Second); w.NICs()[0].Retired != want {
+		time.Sleep(2 * time.Second)
+		if w.NICs()[0].Retired != want {
 			t.Errorf("retired is %v among %+v", !want, w.NICs())
 		}
 	}

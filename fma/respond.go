@@ -75,7 +75,8 @@ func (m *Manager) retire(c *Case, n NIC, nics []NIC) {
 		return
 	}
 	c.Retired = retire
-	if m.update(c); retire {
+	m.update(c)
+	if retire {
 		m.tell(c, ereports.Retired, "no reset cures it and another path works, so it is no longer tried; 'nicwarden repair' ends that")
 	} else {
 		m.tell(c, ereports.Reinstated, "it is no longer retired")

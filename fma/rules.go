@@ -107,7 +107,8 @@ func oddsFor(fault Class, cause ereports.Class, cureKnown bool) odds {
 func (c *Case) commonest() (cause ereports.Class) {
 	counts := map[ereports.Class]int{}
 	for _, e := range c.Ereports {
-		if counts[e.Class]++; counts[e.Class] >= counts[cause] {
+		counts[e.Class]++
+		if counts[e.Class] >= counts[cause] {
 			cause = e.Class
 		}
 	}

@@ -114,7 +114,8 @@ func (p Property) Parse(text string) (string, error) {
 	}
 	for i, item := range items {
 		var ok bool
-		if items[i], ok = p.parseItem(strings.TrimSpace(item)); !ok {
+		items[i], ok = p.parseItem(strings.TrimSpace(item))
+		if !ok {
 			return "", fmt.Errorf("%q is not valid; use %s", item, p.Possible())
 		}
 	}

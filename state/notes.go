@@ -12,7 +12,8 @@ var noteBucket = []byte("notes")
 func (s *Store) PutNote(key string, value json.RawMessage) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.notes[key], s.dirtyNotes[key] = value, true; value == nil {
+	s.notes[key], s.dirtyNotes[key] = value, true
+	if value == nil {
 		delete(s.notes, key)
 	}
 	s.writer.Kick()

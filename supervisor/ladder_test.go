@@ -36,7 +36,8 @@ func TestOnlyOfferedAndPermittedRungsAreUsed(t *testing.T) {
 			}, func(t *testing.T, w *world) {
 				w.ports[0].Break(c.fault, "")
 				for range 600 {
-					if time.Sleep(100 * time.Millisecond); strings.Contains(w.status("eth0").Reason, "trying again in 10s") {
+					time.Sleep(100 * time.Millisecond)
+					if strings.Contains(w.status("eth0").Reason, "trying again in 10s") {
 						break
 					}
 				}

@@ -23,7 +23,8 @@ func (m *machine) know(properties map[string]nic.Property) {
 			configured[key] = value
 		}
 	}
-	if m.configured, m.badPins = configured, ""; len(configured) < len(m.policy.Pins) {
+	m.configured, m.badPins = configured, ""
+	if len(configured) < len(m.policy.Pins) {
 		m.badPins = err.Error()
 	}
 	if m.badPins != was && m.badPins != "" {

@@ -98,7 +98,8 @@ func (s *Supervisor) Learned(name string) ([]Setting, error) {
 	for _, key := range slices.Compact(keys) {
 		line := Setting{NIC: v.id.Name, Key: key, Value: v.record.Learned[key].Value, Source: "learned", Pinned: pins[key]}
 		if p, ok := v.properties[key]; ok {
-			if line.Default, line.Possible = p.Default, p.Possible(); p.Access != nic.ReadWrite {
+			line.Default, line.Possible = p.Default, p.Possible()
+			if p.Access != nic.ReadWrite {
 				line.Value, line.Source = p.Value, p.Access.String()
 			}
 		}

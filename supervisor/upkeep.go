@@ -34,7 +34,8 @@ func (m *machine) audit(ctx context.Context, mend bool) error {
 		differences = append(differences, fmt.Sprintf("%s is %q, not %q", key, m.record.Learned[key].Value, drifted[key]))
 	}
 	text, told := strings.Join(differences, "; "), m.learner.drift
-	if m.learner.drift = text; text == "" {
+	m.learner.drift = text
+	if text == "" {
 		return nil
 	}
 	var err error

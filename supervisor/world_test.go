@@ -187,7 +187,8 @@ func (p *process) Put(r state.Record) {
 
 func (p *process) Sync(ctx context.Context) error {
 	var stuck bool
-	if p.w.locked(func() { stuck = p.w.diskStuck }); stuck {
+	p.w.locked(func() { stuck = p.w.diskStuck })
+	if stuck {
 		<-ctx.Done()
 	}
 	return ctx.Err()

@@ -144,7 +144,8 @@ func (c *Client) ask(ctx context.Context, request raw.Message) (m raw.Message, e
 	if !outstanding {
 		c.writing.Lock()
 		err = raw.Write(c.conn, request)
-		if c.writing.Unlock(); err != nil {
+		c.writing.Unlock()
+		if err != nil {
 			return m, ErrDetached
 		}
 	}

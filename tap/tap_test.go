@@ -105,7 +105,8 @@ func TestOneFrameAtATime(t *testing.T) {
 			t.Error(got, err)
 		}
 		_ = c.Close()
-		if synctest.Wait(); nic.take != nil {
+		synctest.Wait()
+		if nic.take != nil {
 			t.Error("the NIC still mirrors, with no client")
 		}
 	})
@@ -132,7 +133,8 @@ func TestAttach(t *testing.T) {
 		// The attachment outlives the context that made it.
 		ctx, cancel := context.WithCancel(t.Context())
 		c, err := Attach(ctx, socket, "a&b")
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			t.Fatal(err)
 		}
 		if _, err := c.Counters(t.Context()); err != nil {

@@ -96,7 +96,8 @@ func (q *quality) flaps(in *input, out *output) {
 			q.losses = append(q.losses[max(0, len(q.losses)-flapLosses+1):], in.now)
 		}
 		was := q.flapping
-		if q.flapping = was || len(q.losses) == flapLosses && in.now-q.losses[0] <= flapWindow; q.flapping && lost > 0 {
+		q.flapping = was || len(q.losses) == flapLosses && in.now-q.losses[0] <= flapWindow
+		if q.flapping && lost > 0 {
 			if !was {
 				lost = flapLosses
 			}
@@ -124,7 +125,8 @@ func (q *quality) health(in *input, out *output) {
 		if q.reporters == nil {
 			q.reporters = map[string]uint64{}
 		}
-		if q.reporters[r.Name] = r.Errors; r.Failing {
+		q.reporters[r.Name] = r.Errors
+		if r.Failing {
 			failing = append(failing, r.Name)
 		}
 	}
@@ -144,7 +146,8 @@ func (q *quality) answer(now moment, a nic.Answer) {
 		return
 	}
 	base, counting := q.base, q.baseAt != 0 && c.RxPackets >= q.base.RxPackets && c.TxPackets >= q.base.TxPackets
-	if q.base, q.baseAt = c, now; !counting {
+	q.base, q.baseAt = c, now
+	if !counting {
 		return
 	}
 	var bad uint64

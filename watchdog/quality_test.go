@@ -51,7 +51,8 @@ func TestFlapsCountWhileTheCarrierLags(t *testing.T) {
 
 func TestLengthErrorsAloneAreNoDamage(t *testing.T) {
 	r := newRig(Defaults(), 1, true)
-	if r.run(time.Minute, func(r *rig) { r.answer.Counters.RxLength++ }); r.errors != nil {
+	r.run(time.Minute, func(r *rig) { r.answer.Counters.RxLength++ })
+	if r.errors != nil {
 		t.Errorf("got %+v", r.errors)
 	}
 }

@@ -37,7 +37,8 @@ func (r *reports) collect(in *input, out *output) {
 			out.errors = append(out.errors, f)
 			continue
 		}
-		if r.last = in.now; r.held == nil {
+		r.last = in.now
+		if r.held == nil {
 			r.first, r.sent = in.now, in.TxPackets
 		}
 		if i := slices.IndexFunc(r.held, func(h Finding) bool { return h.Class == f.Class }); i >= 0 {

@@ -68,7 +68,8 @@ func (t *transmit) answer(now moment, a nic.Answer) {
 		total += n
 	}
 	if t.handedAt != 0 && total > t.handed && t.flow.moved < t.handedAt {
-		if t.unsentRises++; t.unsentSince == 0 {
+		t.unsentRises++
+		if t.unsentSince == 0 {
 			t.unsentSince, t.unsentRises = now, 1
 		}
 	}
@@ -133,7 +134,8 @@ func (t *transmit) followQueues(now moment, prev, s nic.Sample) (fired bool) {
 // handed to the driver than is piling up in it.
 func (t *transmit) weighHandover(s nic.Sample) {
 	latest := t.latest
-	if t.latest = nil; latest == nil {
+	t.latest = nil
+	if latest == nil {
 		return
 	}
 	if t.base == nil || len(t.base.handed) != len(latest.handed) || len(t.base.queues) != len(s.Queues) {

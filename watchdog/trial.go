@@ -61,10 +61,12 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 		}
 		return 0, true, err
 	}
-	if t.fresh = now.Sub(t.probed) >= t.cfg.Interval; t.fresh {
+	t.fresh = now.Sub(t.probed) >= t.cfg.Interval
+	if t.fresh {
 		t.probed = now
 		t.sent++
-		if probe = nic.ProbeTransmit; t.receive {
+		probe = nic.ProbeTransmit
+		if t.receive {
 			probe |= nic.ProbeNeighbours
 		}
 	}

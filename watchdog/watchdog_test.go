@@ -48,7 +48,8 @@ func (r *rig) run(length time.Duration, each func(r *rig)) ([]Finding, time.Dura
 		if len(v.Fatal) > 0 && (!r.patient || v.Fatal[0].Certainty != Possible) {
 			return v.Fatal, at
 		}
-		if r.asked = r.asked || v.Query; r.asked && !r.mute {
+		r.asked = r.asked || v.Query
+		if r.asked && !r.mute {
 			a := r.answer
 			a.Handed = append([]uint64(nil), a.Handed...)
 			r.dog.Answer(a, r.err)
@@ -83,7 +84,8 @@ func flowing(r *rig) {
 func stuck(queue int) func(*rig) {
 	return func(r *rig) {
 		receiving(r)
-		if r.answer.Handed[queue] += 100; r.s.Accounted {
+		r.answer.Handed[queue] += 100
+		if r.s.Accounted {
 			r.s.Queues[queue].Inflight += 100
 		}
 	}
@@ -100,7 +102,8 @@ func then(steps ...func(*rig)) func(*rig) {
 func every(n int, step func(*rig)) func(*rig) {
 	i := 0
 	return func(r *rig) {
-		if i++; i%n == 0 {
+		i++
+		if i%n == 0 {
 			step(r)
 		}
 	}
@@ -109,7 +112,8 @@ func every(n int, step func(*rig)) func(*rig) {
 // from skips the samples before the nth.
 func from(n int, step func(*rig)) func(*rig) {
 	return func(r *rig) {
-		if n--; n <= 0 {
+		n--
+		if n <= 0 {
 			step(r)
 		}
 	}
@@ -309,7 +313,8 @@ func TestProbesAreFew(t *testing.T) {
 		most int
 	}{"idle": {idle, 62}, "busy": {flowing, 8}} {
 		r := newRig(Defaults(), 1, true)
-		if r.run(time.Minute, c.each); r.probes == 0 || r.probes > c.most {
+		r.run(time.Minute, c.each)
+		if r.probes == 0 || r.probes > c.most {
 			t.Errorf("%s: %d probes in a minute, want 1 to %d", name, r.probes, c.most)
 		}
 	}

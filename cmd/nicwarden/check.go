@@ -112,8 +112,10 @@ func (a *app) printCheckup(c checkup, npd bool) error {
 		return printJSON(a.stdout, map[string]string{"status": strings.ToLower(c.grade.String()), "detail": text})
 	}
 	// A bar would start the performance data.
-	if text = printable(strings.ReplaceAll(text, "|", "/")); !npd {
-		if text = fmt.Sprintf("NICWARDEN %s - %s", c.grade, text); c.grade != unknown {
+	text = printable(strings.ReplaceAll(text, "|", "/"))
+	if !npd {
+		text = fmt.Sprintf("NICWARDEN %s - %s", c.grade, text)
+		if c.grade != unknown {
 			text += fmt.Sprintf(" | nics=%d lost=%d degraded=%d cases=%d", len(c.nics), count[supervisor.Lost], count[supervisor.Degraded], c.cases)
 		}
 	}

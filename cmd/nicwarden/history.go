@@ -162,7 +162,8 @@ func (a *app) follow(ctx context.Context, q ereports.Query) iter.Seq2[ereports.E
 				switch {
 				case ctx.Err() != nil:
 				case err == nil:
-					if q.After, waiting = e.Seq, false; !yield(e, nil) {
+					q.After, waiting = e.Seq, false
+					if !yield(e, nil) {
 						return
 					}
 				case errors.Is(err, control.ErrNoDaemon):

@@ -146,7 +146,8 @@ func TestFollowOutlastsTheDaemon(t *testing.T) {
 		next("reset on request")
 		stop()
 	}
-	if cancel(); lines.Scan() {
+	cancel()
+	if lines.Scan() {
 		t.Errorf("then %q", lines.Text())
 	}
 }

@@ -50,7 +50,8 @@ func (a *app) printEreports(all iter.Seq2[ereports.Ereport, error], h historyFla
 			}
 			err = printEreport(w, e, h.verbose)
 		}
-		if count++; h.follow || err != nil {
+		count++
+		if h.follow || err != nil {
 			err = cmp.Or(w.Flush(), err)
 		}
 		if err != nil {
@@ -73,7 +74,8 @@ func csvRows(w io.Writer) func(cells ...string) error {
 	out := csv.NewWriter(w)
 	return func(cells ...string) error {
 		for i, cell := range cells {
-			if cells[i] = printable(cell); strings.IndexAny(strings.TrimSpace(cells[i]), "=+-@") == 0 {
+			cells[i] = printable(cell)
+			if strings.IndexAny(strings.TrimSpace(cells[i]), "=+-@") == 0 {
 				cells[i] = "'" + cells[i]
 			}
 		}

@@ -155,7 +155,8 @@ func (f *finder) checkPins(p plan) (err error) {
 
 // lookAround takes up NICs that have appeared.
 func (f *finder) lookAround(ctx context.Context, c config.Config) {
-	if f.driveAgain(ctx, c); (f.again || f.host.LinkEvents() != f.seen) && time.Now().After(f.restUntil) {
+	f.driveAgain(ctx, c)
+	if (f.again || f.host.LinkEvents() != f.seen) && time.Now().After(f.restUntil) {
 		f.follow(ctx, f.plan(ctx, c), false)
 	}
 }

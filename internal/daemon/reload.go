@@ -85,7 +85,8 @@ func (d *daemon) use(c config.Config) error {
 		return err
 	}
 	err = control.Share(d.Socket, c.Group)
-	if commit(err == nil); err != nil {
+	commit(err == nil)
+	if err != nil {
 		return err
 	}
 	d.Level.Set(c.LogLevel)

@@ -72,7 +72,8 @@ func (d *daemon) maintain(window context.Context) {
 				continue
 			}
 			tried, err := d.supervisor.Maintain(window, v.Key())
-			if done[v.Key()] = tried; err != nil && window.Err() == nil {
+			done[v.Key()] = tried
+			if err != nil && window.Err() == nil {
 				d.log.Warn("the reset in the maintenance window failed", "nic", v.Name, "error", err)
 			}
 		}

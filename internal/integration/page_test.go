@@ -32,7 +32,8 @@ func checkPage(t *testing.T, h host) {
 	want := func(script, value string) {
 		t.Helper()
 		got, err := chromedp.Run(ctx, chromedp.Evaluate[string]("String("+script+")"))
-		if must(t, err); got != value {
+		must(t, err)
+		if got != value {
 			t.Errorf("%s is %q, want %q", script, got, value)
 		}
 	}

@@ -62,7 +62,8 @@ func TestTheSteadyDataPathAllocatesNothing(t *testing.T) {
 			out, in := [][]byte{run.large(1400), tcp{payload: 9}.large(0), unaided(plain(chipsim.MAC, 20))}, append(run.segments(1400), plain(chipsim.MAC, 60))
 			var before, after runtime.MemStats
 			m.turn = func() mac.Events {
-				if turn++; turn == warm {
+				turn++
+				if turn == warm {
 					runtime.ReadMemStats(&before)
 				} else if turn == turns {
 					runtime.ReadMemStats(&after)

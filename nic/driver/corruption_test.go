@@ -25,7 +25,8 @@ func (r *rig) survives() bool {
 		time.Sleep(250 * time.Millisecond)
 	}
 	for began := time.Now(); !r.carries() || r.status().Service == supervisor.Lost; time.Sleep(time.Second) {
-		if _ = r.sup.Reset(r.Context(), "nw0", ""); time.Since(began) > time.Minute {
+		_ = r.sup.Reset(r.Context(), "nw0", "")
+		if time.Since(began) > time.Minute {
 			r.Fatalf("service is not back: %+v", r.status())
 		}
 	}
@@ -44,11 +45,13 @@ func TestTenThousandCorruptions(t *testing.T) {
 			supervised(t, model, func(r *rig) {
 				random, resets := rand.New(rand.NewPCG(uint64(seed), 0)), 0
 				for range each {
-					if r.do(func() { r.card.Corrupt(random) }); r.survives() {
+					r.do(func() { r.card.Corrupt(random) })
+					if r.survives() {
 						resets++
 					}
 				}
-				if r.Logf("%d of %d cost a reset", resets, each); resets < each/20 {
+				r.Logf("%d of %d cost a reset", resets, each)
+				if resets < each/20 {
 					r.Error("too few corruptions had any effect")
 				}
 			})

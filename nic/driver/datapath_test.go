@@ -28,10 +28,12 @@ type tcp struct {
 }
 
 func (c tcp) offsets() (ip, l4, data int) {
-	if ip = 14; c.tagged {
+	ip = 14
+	if c.tagged {
 		ip = 18
 	}
-	if l4 = ip + 20; c.v6 {
+	l4 = ip + 20
+	if c.v6 {
 		l4 = ip + 40
 	}
 	return ip, l4, l4 + 32
@@ -54,13 +56,15 @@ func (c tcp) frame(complete bool) []byte {
 		be.PutUint16(f[ip+10:], ^chipsim.Sum(f[ip:l4], 0))
 	}
 	be.PutUint32(f[l4+4:], uint32(c.from-1000))
-	if copy(f[l4+12:], "\x80\x10WWSS\x00\x00"); c.push {
+	copy(f[l4+12:], "\x80\x10WWSS\x00\x00")
+	if c.push {
 		f[l4+13] |= 0x08
 	}
 	for i := range c.payload {
 		f[data+i] = byte((c.from + i) * 7 >> 3)
 	}
-	if be.PutUint16(f[l4+16:], chipsim.Sum(addresses, uint32(6+len(f)-l4))); complete {
+	be.PutUint16(f[l4+16:], chipsim.Sum(addresses, uint32(6+len(f)-l4)))
+	if complete {
 		be.PutUint16(f[l4+16:], ^chipsim.Sum(f[l4:], 0))
 	}
 	return f
@@ -104,7 +108,8 @@ func TestSegmentingAndMergingAreEachOthersInverse(t *testing.T) {
 			if !same(r.arrive(c.segments(mss)...), [][]byte{c.large(mss)}) {
 				r.Fatalf("the segments of %+v were not received as one", c)
 			}
-			if c.payload = random.IntN(mss); !same(r.send(c.large(0)), [][]byte{c.frame(true)}) {
+			c.payload = random.IntN(mss)
+			if !same(r.send(c.large(0)), [][]byte{c.frame(true)}) {
 				r.Fatalf("the checksum of %+v was not completed", c)
 			}
 		}
@@ -117,7 +122,8 @@ func TestNothingDoubtfulIsMerged(t *testing.T) {
 			for at := 6; at < len(tcp{v6: v6, payload: 40}.frame(true)); at++ {
 				for which := range 2 {
 					pair := tcp{v6: v6, payload: 80}.segments(40)
-					if pair[which][at] ^= 0x04; !same(r.arrive(pair...), [][]byte{unaided(pair[0]), unaided(pair[1])}) {
+					pair[which][at] ^= 0x04
+					if !same(r.arrive(pair...), [][]byte{unaided(pair[0]), unaided(pair[1])}) {
 						r.Fatalf("a change to byte %d of segment %d was hidden (IPv6: %v)", at, which, v6)
 					}
 				}
@@ -218,7 +224,8 @@ func TestFiltersFallBack(t *testing.T) {
 		r.must(r.set("unicast=" + list(6, 15)))
 		equal(r, "many addresses", heard(second, stranger), "11 promiscuous")
 		r.must(r.set("unicast=none"))
-		if r.must(r.set("multicast=" + list(1, 65))); r.status().Speed == 100 {
+		r.must(r.set("multicast=" + list(1, 65)))
+		if r.status().Speed == 100 {
 			equal(r, "many groups", heard(group, otherGroup, stranger), "110 all-multicast")
 		}
 	})

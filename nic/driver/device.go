@@ -150,7 +150,8 @@ func (d *device) Info() nic.Info {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.id.Name = host.Name
-	if info.Identity, info.Driver, info.Model = d.id, d.card.Driver, d.card.Model; d.running.failed() == nil {
+	info.Identity, info.Driver, info.Model = d.id, d.card.Driver, d.card.Model
+	if d.running.failed() == nil {
 		info.DriverPID = d.running.proc.PID()
 	}
 	return info
@@ -182,7 +183,8 @@ func (d *device) close(keep bool) error {
 	ctx, cancel := context.WithTimeout(context.Background(), 4*slowFactor*d.opts.Deadline)
 	defer cancel()
 	return d.inTurn(ctx, func() (err error) {
-		if d.due = false; d.spare != nil {
+		d.due = false
+		if d.spare != nil {
 			err = d.spare.stop(ctx, false)
 		}
 		if d.host != nil {

@@ -97,7 +97,8 @@ func (d *device) readModes(ctx context.Context) error {
 	}
 	var refused bool
 	d.locked(func() {
-		if refused = m.MTU > d.card.MaxMTU; refused {
+		refused = m.MTU > d.card.MaxMTU
+		if refused {
 			m.MTU = d.want.MTU
 		}
 		d.want.Modes = m

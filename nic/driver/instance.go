@@ -59,7 +59,8 @@ func (d *device) updated(in *instance, m datalink.Message) error {
 	if time.Since(in.updatesFrom) > time.Second {
 		in.updates, in.updatesFrom = 0, time.Now()
 	}
-	if in.updates++; in.updates > mostUpdates {
+	in.updates++
+	if in.updates > mostUpdates {
 		return errors.New("it floods the supervisor with updates")
 	}
 	if state.Link != d.link.Link {
@@ -78,7 +79,8 @@ func (d *device) ended(s *session) {
 	var writes map[uint32]func(error)
 	d.locked(func() {
 		if in := d.running; in != nil && in.session == s {
-			if writes, in.writes = in.writes, nil; d.link.failedAt.IsZero() {
+			writes, in.writes = in.writes, nil
+			if d.link.failedAt.IsZero() {
 				d.link.failedAt = time.Now()
 			}
 			signal(d.alerts)

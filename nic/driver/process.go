@@ -77,7 +77,8 @@ func spawn(o Options, user int) (process, error) {
 	started := make(chan error)
 	go p.run(started)
 	if err := <-started; err != nil {
-		if _ = conn.Close(); errors.Is(err, fs.ErrPermission) {
+		_ = conn.Close()
+		if errors.Is(err, fs.ErrPermission) {
 			err = fmt.Errorf("%w; the daemon needs CAP_SETUID and CAP_SETGID, and any user must be able to run the program", err)
 		}
 		return nil, fmt.Errorf("starting the driver: %w", err)
@@ -93,7 +94,8 @@ func (p *osProcess) run(started chan<- error) {
 	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), niceness)
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0, 0, 0)
 	err := p.cmd.Start()
-	if started <- err; err == nil {
+	started <- err
+	if err == nil {
 		_ = p.cmd.Wait() // Epitaph tells.
 		_ = p.conn.CloseRead()
 		close(p.exited)

@@ -63,7 +63,8 @@ func (d *device) write(batch []byte, done func(error)) {
 	c := in.ask(datalink.Write, batch, nil, func(m datalink.Message) error {
 		var ended bool
 		d.locked(func() {
-			if ended = in.writes == nil; !ended && m.Status == datalink.OK {
+			ended = in.writes == nil
+			if !ended && m.Status == datalink.OK {
 				in.writes[m.ID] = finish
 			}
 		})
@@ -114,7 +115,8 @@ func (d *device) received(in *instance, m datalink.Message) error {
 	if err != nil {
 		return err
 	}
-	if d.read(in); take != nil {
+	d.read(in)
+	if take != nil {
 		take(batch, lost)
 	}
 	return nil

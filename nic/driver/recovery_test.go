@@ -102,7 +102,8 @@ func TestACommandThatNeverCompletes(t *testing.T) {
 		for _, command := range []string{"configure", "statistics dump"} {
 			time.Sleep(3 * time.Second)
 			r.news()
-			if r.do(func() { r.card.Hung = true }); command == "configure" {
+			r.do(func() { r.card.Hung = true })
+			if command == "configure" {
 				r.must(r.set("promisc=on"))
 			}
 			time.Sleep(2 * time.Second)
@@ -172,7 +173,8 @@ func TestADamagedEEPROMIsRefused(t *testing.T) {
 			card := model()
 			card.DamageEEPROM()
 			r, err := newRig(t, card)
-			if r.must(r.dev.Close()); err == nil || !strings.Contains(err.Error(), "EEPROM is damaged") || card.DMA {
+			r.must(r.dev.Close())
+			if err == nil || !strings.Contains(err.Error(), "EEPROM is damaged") || card.DMA {
 				t.Errorf("got %v, with DMA %v", err, card.DMA)
 			}
 		})

@@ -114,7 +114,8 @@ func (d *device) start(ctx context.Context) error {
 		return errors.New(f.Detail)
 	}
 	d.link.failedAt = time.Time{}
-	if d.read(d.running); !d.dropping {
+	d.read(d.running)
+	if !d.dropping {
 		d.running.ask(datalink.Pass, nil, nil, nil)
 	}
 	return nil

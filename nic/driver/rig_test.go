@@ -235,7 +235,8 @@ func (r *rig) SetCarrier(on bool) error                           { r.locked(fun
 
 func (r *rig) Discard() (found bool) {
 	r.locked(func() {
-		if found = len(r.outgoing) > 0; found {
+		found = len(r.outgoing) > 0
+		if found {
 			r.outgoing = r.outgoing[1:]
 		}
 	})
@@ -327,7 +328,8 @@ func (s system) sleep(timeout <-chan time.Time, ready func() bool) {
 func (s system) requested() bool { return len(s.requests) > 0 || s.asked }
 
 func (s system) Receive(buf []byte) (int, error) {
-	if s.sleep(nil, s.requested); s.asked {
+	s.sleep(nil, s.requested)
+	if s.asked {
 		return 0, io.EOF
 	}
 	return copy(buf, <-s.requests), nil
@@ -345,7 +347,8 @@ func (s system) Attach(d datalink.Device) (mac.Board, error) {
 
 func (s system) Wait(limit time.Duration) (events mac.Events, err error) {
 	s.sleep(time.After(limit), func() bool { return limit == 0 || s.events != 0 || s.requested() })
-	if events, s.events = s.events, 0; s.requested() {
+	events, s.events = s.events, 0
+	if s.requested() {
 		events |= mac.Request
 	}
 	return events, nil

@@ -105,7 +105,8 @@ func (d *device) Sample(ctx context.Context) (nic.Sample, error) {
 func (d *device) Query(ctx context.Context, detail bool) (nic.Answer, error) {
 	var dropping bool
 	// That picks the neighbours to probe. A recovery does not wait for the RTNL lock.
-	if d.locked(func() { dropping = d.dropping }); !dropping {
+	d.locked(func() { dropping = d.dropping })
+	if !dropping {
 		if _, err := d.host.Query(ctx, false); err != nil {
 			return nic.Answer{}, err
 		}

@@ -196,7 +196,8 @@ func (s *session) take(packet []byte) error {
 	}
 	c.timer.Stop()
 	if m.Status != datalink.OK {
-		if c.refusal = (&refusal{m.Status, fmt.Sprintf("%.300s", m.Body)}); c.kind != datalink.Attach && c.kind != datalink.Configure && c.kind != datalink.Write {
+		c.refusal = (&refusal{m.Status, fmt.Sprintf("%.300s", m.Body)})
+		if c.kind != datalink.Attach && c.kind != datalink.Configure && c.kind != datalink.Write {
 			return fmt.Errorf("it refuses %s: %w", requestNames[c.kind], c.refusal)
 		}
 	}

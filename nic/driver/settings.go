@@ -134,7 +134,8 @@ func (d *device) divide(want nic.Settings) (host nic.Settings, values map[string
 func (d *device) setValues(ctx context.Context, values map[string]string) error {
 	var old map[string]string
 	d.locked(func() {
-		if old = d.want.Values; len(values) > 0 {
+		old = d.want.Values
+		if len(values) > 0 {
 			d.want.Values = map[string]string{}
 			maps.Copy(d.want.Values, old)
 			maps.Copy(d.want.Values, values)

@@ -92,7 +92,8 @@ func (s *pciSlot) SetDMA(on bool) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.dma = on; !pcibus.Function(s.fn.Dir).Answers() {
+	s.dma = on
+	if !pcibus.Function(s.fn.Dir).Answers() {
 		return errors.New("the device has fallen off its bus")
 	}
 	return s.device.SetDMA(on)
@@ -149,12 +150,17 @@ func (s *pciSlot) Health() (bus nic.Bus) {
 	if s.monitor == nil || !s.dma {
 		return bus
 	}
-	if bus.Faults = s.monitor.Faults(&s.baseline); bus.Faults == 0 && time.Since(s.polled) < time.Second {
+	bus.Faults = s.monitor.Faults(&s.baseline)
+	if bus.Faults == 0 && time.Since(s.polled) < time.Second {
 		bus.Errors = s.monitor.Repeats()
-	} else if s.polled, bus.Errors = time.Now(), s.monitor.Errors(); bus.Faults == 0 {
-		s.narrowed = s.monitor.Narrowed(&s.baseline)
+	} else {
+		s.polled, bus.Errors = time.Now(), s.monitor.Errors()
+		if bus.Faults == 0 {
+			s.narrowed = s.monitor.Narrowed(&s.baseline)
+		}
 	}
-	if bus.Narrowed = s.narrowed; bus.Faults != 0 || len(bus.Errors) > 0 {
+	bus.Narrowed = s.narrowed
+	if bus.Faults != 0 || len(bus.Errors) > 0 {
 		bus.Registers = s.monitor.Registers()
 	}
 	return bus
@@ -197,7 +203,8 @@ func (s *pciSlot) Close(keep bool) error {
 	if s.device == nil {
 		return nil
 	}
-	if s.release(); keep {
+	s.release()
+	if keep {
 		return nil
 	}
 	return s.fn.GiveBack()

@@ -50,7 +50,8 @@ func newBinding(link nl.Link, bus string, mayWrite bool) (*binding, error) {
 		index: link.Index(), dir: dir, socket: s, driver: sysfs.LinkName(dir + "/device/driver"),
 		flags: sysfs.Open(dir + "/flags"), operstate: sysfs.Open(dir + "/operstate"), linkChanges: sysfs.Open(dir + "/carrier_changes"),
 	}
-	if b.alone = len(interfacesOf(bus)) == 1; b.driver == "" {
+	b.alone = len(interfacesOf(bus)) == 1
+	if b.driver == "" {
 		b.driver, _ = link.Kind()
 	}
 	b.counters.open(dir, b.driver)
@@ -78,7 +79,8 @@ func (b *binding) close() {
 	for _, f := range []sysfs.File{b.flags, b.operstate, b.linkChanges, b.virtioFile} {
 		f.Close()
 	}
-	if b.counters.close(); b.pci != nil {
+	b.counters.close()
+	if b.pci != nil {
 		b.pci.Close()
 	}
 	go func() { // A sample may be stuck in the driver.
@@ -101,7 +103,8 @@ func (b *binding) checks(readOnly bool) []string {
 	if !readOnly {
 		checks = append(checks, "tx-probe", "rx-neighbours")
 	}
-	if checks = append(checks, "link-quality"); len(b.health.latest()) > 0 {
+	checks = append(checks, "link-quality")
+	if len(b.health.latest()) > 0 {
 		checks = append(checks, "devlink-health")
 	}
 	return append(checks, b.busChecks...)

@@ -26,7 +26,8 @@ func (d *device) sampleBus(b *binding, s nic.Sample, slow bool) nic.Bus {
 			d.update(func(now *location) { now.Baseline.Speed, now.Baseline.Width = a.Baseline.Speed, a.Baseline.Width })
 		}
 	}
-	if bus.Narrowed = b.narrowed; bus.Faults != 0 || len(bus.Errors) > 0 {
+	bus.Narrowed = b.narrowed
+	if bus.Faults != 0 || len(bus.Errors) > 0 {
 		bus.Registers = b.pci.Registers()
 	}
 	return bus
@@ -41,7 +42,8 @@ func (d *device) faults(b *binding) nic.BusFault {
 			return 0
 		}
 		_, a := d.where()
-		if faults = b.pci.Faults(&a.Baseline); faults != 0 && b.pci.Asleep() {
+		faults = b.pci.Faults(&a.Baseline)
+		if faults != 0 && b.pci.Asleep() {
 			return 0
 		}
 		d.update(func(now *location) { now.Baseline.Command, now.Baseline.MSI = a.Baseline.Command, a.Baseline.MSI })

@@ -84,7 +84,8 @@ func (h *Host) Open(ctx context.Context, id nic.Identity, readOnly bool) (nic.De
 	} else if err := d.locate(ctx); err != nil {
 		return nil, fmt.Errorf("%s: %w", id.Name, err)
 	}
-	if d.gateErr = errors.New("the device is only observed"); !readOnly {
+	d.gateErr = errors.New("the device is only observed")
+	if !readOnly {
 		d.gate, d.gateErr = gate.New()
 	}
 	h.mu.Lock()
@@ -117,7 +118,8 @@ func (d *device) Info() nic.Info {
 		info.Driver, info.Checks = b.driver, b.checks(d.readOnly)
 	}
 	info.Rungs = slices.DeleteFunc(slices.Clone(a.Offers), func(o nic.Offer) bool { return o.Rung == nic.RungDriver && d.refused.Load() })
-	if info.Team = a.Bond; a.Bond != "" {
+	info.Team = a.Bond
+	if a.Bond != "" {
 		info.TeamWorks = len(workingMembers(a.Bond, info.Name)) > 0
 	}
 	return info

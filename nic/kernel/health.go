@@ -50,7 +50,8 @@ func (h *health) poll(a location) {
 			return
 		}
 		defer c.Close()
-		if h.readAt = time.Now(); h.handle == nil {
+		h.readAt = time.Now()
+		if h.handle == nil {
 			h.find(c, a)
 		}
 		if h.handle == nil {

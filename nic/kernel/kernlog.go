@@ -37,7 +37,8 @@ type speaker struct {
 func (s speakers) deliver(m kernlog.Message, all []*device) {
 	if m.Address != "" || m.Interface != "" {
 		devices := slices.DeleteFunc(all, func(d *device) bool { return !d.isSubject(m) })
-		if delete(s, m.Driver); len(devices) > 0 && m.Driver != "" {
+		delete(s, m.Driver)
+		if len(devices) > 0 && m.Driver != "" {
 			s[m.Driver] = speaker{devices, time.Now()}
 		}
 		for _, d := range devices {

@@ -148,7 +148,8 @@ func (d *device) bind(link nl.Link) error {
 			fresh.Port = old.Port
 		}
 	}
-	if d.epoch++; inode != d.inode && (d.epoch > 1 || d.search.missed.Load()) {
+	d.epoch++
+	if inode != d.inode && (d.epoch > 1 || d.search.missed.Load()) {
 		d.plugs++
 	}
 	b.epoch, d.id, d.location, d.model, d.inode = d.epoch, id, fresh, model, inode

@@ -74,7 +74,8 @@ func (q *queueFiles) read() []nic.Queue {
 		}
 		q.last[i].Inflight = n
 	}
-	if q.standing++; !standing {
+	q.standing++
+	if !standing {
 		q.standing = 0
 	}
 	return append([]nic.Queue(nil), q.last...)

@@ -66,7 +66,8 @@ func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 	}
 	defer c.Close()
 	r := &reset{device: d, ctx: ctx, c: c, b: d.current()}
-	if _, r.at = d.where(); r.b != nil {
+	_, r.at = d.where()
+	if r.b != nil {
 		r.sick = d.faults(r.b)
 	}
 	if err := r.checkVictims(offer); err != nil {
@@ -283,7 +284,8 @@ func (r *reset) removeFenced(functions []pcibus.Function) error {
 	// If the removal hangs all the same, the fence must not stay up.
 	defer context.AfterFunc(r.ctx, func() { _ = r.at.Port.Lift() })()
 	err := r.at.Port.Fence()
-	if failpoint.At("fenced"); err == nil {
+	failpoint.At("fenced")
+	if err == nil {
 		err = r.removeAll(functions)
 	}
 	return errors.Join(err, r.at.Port.Lift())

@@ -68,7 +68,8 @@ func (d *device) sample(b *binding) (nic.Sample, error) {
 	if err := b.counters.read(&s, now, fresh || b.queues.standing > 2 || d.prober.Insistent(now)); err != nil {
 		return nic.Sample{}, errors.Join(err, nic.ErrAbsent)
 	}
-	if s.Neighbours, s.Replies, s.Unasked = d.prober.Heard(); d.querier.standby.Load() {
+	s.Neighbours, s.Replies, s.Unasked = d.prober.Heard()
+	if d.querier.standby.Load() {
 		s.Neighbours = 0
 	}
 	s.HostBusy = d.querier.hostBusy()

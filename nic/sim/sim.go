@@ -113,7 +113,8 @@ func (n *NIC) advance() {
 	if carrier != s.Carrier {
 		s.LinkChanges++
 	}
-	if s.Up, s.Carrier = n.up(), carrier; !carrier {
+	s.Up, s.Carrier = n.up(), carrier
+	if !carrier {
 		return
 	}
 	switch {
@@ -148,7 +149,8 @@ func (n *NIC) setFault(f Fault, cure nic.Rung) {
 // Narrow makes the bus link retrain below its best, or return to it.
 func (n *NIC) Narrow(narrow bool) {
 	n.change(func() {
-		if n.sample.Bus.Narrowed = ""; narrow {
+		n.sample.Bus.Narrowed = ""
+		if narrow {
 			n.sample.Bus.Narrowed = "the PCIe link retrained to x1, from x4"
 		}
 	})
@@ -180,7 +182,8 @@ func (n *NIC) Unplug(out bool) {
 		if out == n.unplugged {
 			return
 		}
-		if n.unplugged, n.sample.Present = out, !out; !out {
+		n.unplugged, n.sample.Present = out, !out
+		if !out {
 			n.sample.Plugs++
 			n.setFault(None, "")
 			n.powerOn()
@@ -191,7 +194,8 @@ func (n *NIC) Unplug(out bool) {
 // Configure changes a setting as ip or ethtool would. An empty value deletes it.
 func (n *NIC) Configure(key, value string) {
 	n.change(func() {
-		if n.set(key, nic.Setting{Value: value}); value == "" {
+		n.set(key, nic.Setting{Value: value})
+		if value == "" {
 			delete(n.settings, key)
 		}
 	})
@@ -203,7 +207,8 @@ func (n *NIC) set(key string, s nic.Setting) {
 	}
 	s.OnDevice = onDevice(key)
 	n.settings[key] = s
-	if n.sample.HostChanges++; s.OnDevice {
+	n.sample.HostChanges++
+	if s.OnDevice {
 		n.sample.DeviceChanges++
 	}
 }

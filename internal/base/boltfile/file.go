@@ -174,7 +174,8 @@ func (f *File) current() *bolt.DB {
 func (f *File) swap(db *bolt.DB) bool {
 	f.mu.Lock()
 	old, closed := f.db, f.closed
-	if f.db = db; closed && db != nil {
+	f.db = db
+	if closed && db != nil {
 		f.db, old = nil, db
 	}
 	f.mu.Unlock()

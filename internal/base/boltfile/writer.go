@@ -60,7 +60,8 @@ func NewWriter(f *File, flush func() error) *Writer {
 			case <-stop:
 				stopping = true
 			}
-			if retry = nil; w.run(flush) != nil {
+			retry = nil
+			if w.run(flush) != nil {
 				retry = time.After(retryEvery)
 			}
 		}

@@ -71,7 +71,8 @@ func InTurn[T any](ctx context.Context, t Turns, items iter.Seq2[T, error]) iter
 			return
 		}
 		for item, err := range items {
-			if t.Give(); !yield(item, err) || !t.Take(ctx) {
+			t.Give()
+			if !yield(item, err) || !t.Take(ctx) {
 				return
 			}
 		}

@@ -22,10 +22,12 @@ func TestIdleClientsMakeRoomFirst(t *testing.T) {
 	}
 	c.Track(busy, http.StateActive)
 	c.Track(gone, http.StateClosed)
-	if c.Track(late, http.StateNew); idle.closed {
+	c.Track(late, http.StateNew)
+	if idle.closed {
 		t.Error("closed a client while there was room")
 	}
-	if c.Track(new(client), http.StateNew); busy.closed || !idle.closed || late.closed {
+	c.Track(new(client), http.StateNew)
+	if busy.closed || !idle.closed || late.closed {
 		t.Errorf("closed busy %v, idle %v, late %v", busy.closed, idle.closed, late.closed)
 	}
 }

@@ -9,7 +9,8 @@ import (
 func TestStepsSurviveBeingText(t *testing.T) {
 	steps := []Step{{"detect", 0, 512 * time.Millisecond, OK, ""}, {"rung:link", time.Second, 7 * time.Microsecond, Failed, "no link\nat all"}}
 	got := Parse("nonsense\n" + Format(steps))
-	if steps[1].Why = "no link at all"; !slices.Equal(got, steps) {
+	steps[1].Why = "no link at all"
+	if !slices.Equal(got, steps) {
 		t.Errorf("got %v", got)
 	}
 }

@@ -142,7 +142,8 @@ func readDate(text string, now time.Time) (_ time.Time, ok bool, _ error) {
 		return now.AddDate(0, 0, 1), true, nil
 	}
 	if m := weekday.FindStringSubmatch(text); m != nil {
-		if text = text[len(m[0]):]; text == "" {
+		text = text[len(m[0]):]
+		if text == "" {
 			back := (int(now.Weekday()) + 7 - strings.Index("sunmontuewedthufrisat", m[2])/3) % 7
 			if back == 0 && m[1] != "" {
 				back = 7

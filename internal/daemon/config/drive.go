@@ -70,7 +70,8 @@ func (c Config) PolicyForDriven(id nic.Identity) (p supervisor.Policy, patterns 
 		}
 	}
 	p = c.PolicyFor(patterns)
-	if p.Observe = false; p.Highest == nic.RungLink {
+	p.Observe = false
+	if p.Highest == nic.RungLink {
 		p.Highest = nic.RungDriver
 	}
 	return p, patterns

@@ -27,7 +27,8 @@ type Source struct {
 // Load reads the file, and checks all that needs no device.
 func (s Source) Load() (Config, error) {
 	c := Default()
-	if c.Path = s.Path; s.Path == "" {
+	c.Path = s.Path
+	if s.Path == "" {
 		c.Path = DefaultPath
 	}
 	text, err := readFile(c.Path)

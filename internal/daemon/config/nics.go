@@ -105,7 +105,8 @@ func (c Config) PolicyFor(patterns []string) supervisor.Policy {
 		if !slices.ContainsFunc(n.Match, func(m string) bool { return slices.Contains(patterns, m) }) {
 			continue
 		}
-		if apply(n.options); p.Pins == nil {
+		apply(n.options)
+		if p.Pins == nil {
 			p.Pins = maps.Clone(n.pins)
 		}
 		maps.Copy(p.Pins, n.pins)

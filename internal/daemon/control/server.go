@@ -85,7 +85,8 @@ func handle[T any](mux *http.ServeMux, command string, changes bool, warnings fu
 		enc := json.NewEncoder(w)
 		req, err := decode(w, r, changes)
 		conn := http.NewResponseController(w)
-		if _ = conn.Flush(); err == nil { // The work may take long.
+		_ = conn.Flush()
+		if err == nil { // The work may take long.
 			var item T
 			for item, err = range serve(r.Context(), req) {
 				if err != nil && command == Follow {

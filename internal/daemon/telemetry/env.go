@@ -51,7 +51,8 @@ func readEnv() (map[signal]protocol, error) {
 // setting returns the variable that applies to a signal, and its value.
 func (s signal) setting(suffix string) (name, value string) {
 	for _, name = range []string{"OTEL_EXPORTER_OTLP_" + strings.ToUpper(string(s)) + "_" + suffix, "OTEL_EXPORTER_OTLP_" + suffix} {
-		if value = strings.TrimSpace(os.Getenv(name)); value != "" {
+		value = strings.TrimSpace(os.Getenv(name))
+		if value != "" {
 			break
 		}
 	}

@@ -98,7 +98,8 @@ func (f *forwarder) drain(ctx context.Context) bool {
 			if err != nil { // What is damaged cannot be sent.
 				continue
 			}
-			if batch = append(batch, e); len(batch) == mostInBatch {
+			batch = append(batch, e)
+			if len(batch) == mostInBatch {
 				break
 			}
 		}

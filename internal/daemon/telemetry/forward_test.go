@@ -30,7 +30,8 @@ type collector struct {
 func (c *collector) send(_ context.Context, batch []ereports.Ereport) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.tries++; c.away {
+	c.tries++
+	if c.away {
 		return errors.New("no route to host")
 	}
 	if slices.ContainsFunc(batch, func(e ereports.Ereport) bool { return e.Detail == "poison" }) {
@@ -96,18 +97,21 @@ func TestEreportsWaitForTheCollectorAcrossARestart(t *testing.T) {
 		c.setAway(true)
 		post(f.history, "b", "c")
 		c.want(t, time.Hour, "a")
-		if stop(); c.tries > 2*int(time.Hour/lastRetry) {
+		stop()
+		if c.tries > 2*int(time.Hour/lastRetry) {
 			t.Errorf("%d tries in an hour", c.tries)
 		}
 
 		f, stop = forward(t, path, c)
 		defer stop()
-		if c.want(t, 10*time.Minute, "a"); f.backlog() != 2 {
+		c.want(t, 10*time.Minute, "a")
+		if f.backlog() != 2 {
 			t.Errorf("the backlog is %d", f.backlog())
 		}
 		c.setAway(false)
 		f.hurry()
-		if c.want(t, 0, "a b c"); f.backlog() != 0 {
+		c.want(t, 0, "a b c")
+		if f.backlog() != 0 {
 			t.Errorf("the backlog is %d", f.backlog())
 		}
 	})

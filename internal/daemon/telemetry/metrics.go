@@ -127,7 +127,8 @@ func (n nicObserver) state(v supervisor.Vitals, open []fma.Class) {
 	for state, service := range map[string]supervisor.Service{"ok": supervisor.OK, "degraded": supervisor.Degraded, "failed": supervisor.Lost} {
 		n.put(n.status, one(v.Service == service), text("hw.state", state))
 	}
-	if n.put(n.up, one(v.Link == "up")); v.Speed != 0 && v.Link == "up" {
+	n.put(n.up, one(v.Link == "up"))
+	if v.Speed != 0 && v.Link == "up" {
 		n.put(n.bandwidth, int64(v.Speed)*1e6/8)
 	}
 	n.put(n.armed, one(!v.Observe), text("nicwarden.driver", v.Driver))

@@ -85,7 +85,8 @@ type outlet struct {
 func (o *outlet) note(err error) {
 	switch was := o.failing.Swap(err != nil); {
 	case err != nil:
-		if o.failures.Add(1); !was {
+		o.failures.Add(1)
+		if !was {
 			o.log.Warn("cannot export to the collector", "error", err)
 		}
 	case was:

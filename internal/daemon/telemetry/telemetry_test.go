@@ -115,7 +115,8 @@ func TestMetricsCountIncidentsAndNeverGoBack(t *testing.T) {
 	vitals[0].Counters.RxBytes = 50
 	want("950", "hw_network_io_bytes_total", "receive")
 
-	if vitals = nil; strings.Contains(scrape(), "eth0") {
+	vitals = nil
+	if strings.Contains(scrape(), "eth0") {
 		t.Error("a NIC that has gone still has series")
 	}
 }

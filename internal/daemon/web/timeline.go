@@ -48,7 +48,8 @@ func (s Source) timeline(nics []supervisor.Status, q ereports.Query, now time.Ti
 	if !q.Until.IsZero() && q.Until.Before(now) {
 		t.Until = q.Until
 	}
-	if t.Since = q.Since; t.Since.IsZero() || !t.Since.Before(t.Until) {
+	t.Since = q.Since
+	if t.Since.IsZero() || !t.Since.Before(t.Until) {
 		t.Since = t.Until.Add(-defaultPeriod)
 	}
 	var changes []ereports.Ereport

@@ -56,7 +56,8 @@ func (c *census) learn(e event) (ready []event) {
 	}
 	if found == nil || m.Address != "" && found.address != "" && found.address != m.Address {
 		// Under a new name it may be another port of the same function.
-		if found = c.cards[key{address: m.Address}]; found == nil || found.name != "" {
+		found = c.cards[key{address: m.Address}]
+		if found == nil || found.name != "" {
 			found = &card{}
 		}
 	}
@@ -91,7 +92,8 @@ func (c *census) hold(e event) (oldest event, evicted bool) {
 			return event{}, false
 		}
 	}
-	if evicted = len(c.waiting) == mostWaiting; evicted {
+	evicted = len(c.waiting) == mostWaiting
+	if evicted {
 		oldest = c.waiting[0]
 		c.waiting = slices.Delete(c.waiting, 0, 1)
 	}

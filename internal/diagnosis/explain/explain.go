@@ -158,7 +158,8 @@ func (r *reader) report(e event, c *card) {
 	if e.at.known && c.lastAt.known {
 		apart = math.Abs(e.at.seconds-c.lastAt.seconds) > incidentSeconds
 	}
-	if c.lastLine, c.lastAt = e.line, (moment{seconds: e.at.seconds, known: e.at.known}); apart || c.ena == 0 {
+	c.lastLine, c.lastAt = e.line, (moment{seconds: e.at.seconds, known: e.at.known})
+	if apart || c.ena == 0 {
 		c.ena = ereports.ENA(e.line)
 	}
 	f := Finding{Stamp: e.at.text, Class: e.Class, NIC: cmp.Or(c.name, c.address), Address: c.address, Driver: c.driver, ENA: c.ena,

@@ -234,7 +234,8 @@ func BenchmarkExplain(b *testing.B) {
 		}
 		ratio := float64(slices.Max(peak[:])) / float64(peak[0])
 		b.ReportMetric(float64(slices.Max(peak[:]))/(1<<20), "live-MiB")
-		if b.ReportMetric(ratio, "whole/tenth"); ratio > 1.5 {
+		b.ReportMetric(ratio, "whole/tenth")
+		if ratio > 1.5 {
 			b.Errorf("the heap grew: %d", peak)
 		}
 	}

@@ -36,7 +36,8 @@ func (f *formats) read(line string) (entry, bool) {
 		line = strays.Replace(colours.ReplaceAllString(line, ""))
 	}
 	// Mail quotes, lists and code spans.
-	if line = strings.Trim(strings.TrimLeft(line, " >|*-`│"), " `"); line == "" {
+	line = strings.Trim(strings.TrimLeft(line, " >|*-`│"), " `")
+	if line == "" {
 		return entry{}, false
 	}
 	switch line[0] {
@@ -63,7 +64,8 @@ func (f *formats) read(line string) (entry, bool) {
 // Another program's name stays there, and so its line matches no signature.
 func readText(line string) (e entry, ok bool) {
 	e.count = 1
-	if line, e.stamp, ok = cutLevel(line); !ok {
+	line, e.stamp, ok = cutLevel(line)
+	if !ok {
 		return e, false
 	}
 	head, rest, _ := strings.Cut(line, ": ")

@@ -62,7 +62,8 @@ func lines(r io.Reader, cut *int) *bufio.Scanner {
 		for start < len(data) {
 			rest := data[start:]
 			if wasCR := afterCR; wasCR {
-				if afterCR = false; rest[0] == '\n' {
+				afterCR = false
+				if rest[0] == '\n' {
 					start++
 					continue
 				}

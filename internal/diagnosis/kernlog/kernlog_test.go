@@ -86,7 +86,8 @@ func (s *script) Read(p []byte) (int, error) {
 		return 0, io.EOF
 	}
 	record := (*s)[0]
-	if *s = (*s)[1:]; record == "" {
+	*s = (*s)[1:]
+	if record == "" {
 		return 0, syscall.EPIPE
 	}
 	return copy(p, record), nil

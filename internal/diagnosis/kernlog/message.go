@@ -139,8 +139,10 @@ func (m *Message) readSubject(line string) string {
 	default:
 		m.Address, m.Interface = second, third
 	}
-	if m.NIC = drivesNICs(m.Driver) || netdev && isPCI(m.Address); !m.NIC && m.Interface != "" {
-		if m.NIC = usualName.MatchString(m.Interface) || strings.HasPrefix(body, "NETDEV WATCHDOG: CPU"); !m.NIC {
+	m.NIC = drivesNICs(m.Driver) || netdev && isPCI(m.Address)
+	if !m.NIC && m.Interface != "" {
+		m.NIC = usualName.MatchString(m.Interface) || strings.HasPrefix(body, "NETDEV WATCHDOG: CPU")
+		if !m.NIC {
 			m.Interface = ""
 		}
 	}

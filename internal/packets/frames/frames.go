@@ -83,7 +83,8 @@ func All(batch []byte) iter.Seq2[[]byte, int64] {
 func Count(batch []byte) (n int, err error) {
 	left := len(batch)
 	for frame := range All(batch) {
-		if n, left = n+1, left-Header-len(frame); len(frame) < EthernetHeader {
+		n, left = n+1, left-Header-len(frame)
+		if len(frame) < EthernetHeader {
 			return 0, errors.New("a frame is shorter than an Ethernet header")
 		}
 	}

@@ -58,7 +58,8 @@ func (c *Client) Serve(conn io.ReadWriteCloser) {
 func (c *Client) change(f func()) {
 	c.hub.mu.Lock()
 	defer c.hub.mu.Unlock()
-	if f(); len(c.replies) > mostReplies {
+	f()
+	if len(c.replies) > mostReplies {
 		c.dismiss()
 	}
 	c.rouse()
@@ -83,7 +84,8 @@ func (c *Client) obey(m Message) {
 func (c *Client) send(m Message) {
 	var busy bool
 	c.change(func() {
-		if busy, c.sending = c.sending, true; busy {
+		busy, c.sending = c.sending, true
+		if busy {
 			c.replies = append(c.replies, Message{Kind: Send, ID: m.ID, Outcome: Busy})
 		}
 	})
@@ -92,7 +94,8 @@ func (c *Client) send(m Message) {
 	}
 	err := c.hub.nic.Send(m.Body, func(err error) {
 		c.change(func() {
-			if c.sending, c.replies = false, append(c.replies, answer(Done, m.ID, err)); err == nil {
+			c.sending, c.replies = false, append(c.replies, answer(Done, m.ID, err))
+			if err == nil {
 				c.counters.TxFrames++
 				c.counters.TxBytes += uint64(len(m.Body))
 			}

@@ -73,7 +73,8 @@ func (h *Hub) take(batch []byte, lost uint64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, c := range h.clients {
-		if c.counters.RxDropped += lost; c.queued+len(batch) > mostQueued {
+		c.counters.RxDropped += lost
+		if c.queued+len(batch) > mostQueued {
 			c.counters.RxDropped += uint64(n)
 			continue
 		}

@@ -23,7 +23,8 @@ func Test(t *testing.T, dev nic.Device, send func()) {
 		t.Helper()
 		for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
 			s, err := dev.Sample(ctx)
-			if must(err); holds(s) {
+			must(err)
+			if holds(s) {
 				return
 			}
 		}

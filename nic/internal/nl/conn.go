@@ -36,7 +36,8 @@ func DialIn(ctx context.Context, netns int) (*Conn, error) {
 
 // Close closes the sockets.
 func (c *Conn) Close() {
-	if _ = c.route.Close(); c.generic != nil {
+	_ = c.route.Close()
+	if c.generic != nil {
 		_ = c.generic.Close()
 	}
 }

@@ -40,7 +40,8 @@ func (c *Conn) SetLink(index uint32, attrs ...netlink.Attribute) error {
 // SetFlag changes one of the IFF_ flags of an interface.
 func (c *Conn) SetFlag(index, flag uint32, on bool) error {
 	m := LinkMessage(index)
-	if Native.PutUint32(m.Header[12:], flag); on {
+	Native.PutUint32(m.Header[12:], flag)
+	if on {
 		Native.PutUint32(m.Header[8:], flag)
 	}
 	return c.Do(unix.RTM_NEWLINK, 0, m)

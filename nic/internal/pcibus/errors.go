@@ -63,7 +63,8 @@ func (l *latch) read(fn Function) uint32 {
 	for _, kind := range l.kinds {
 		known |= 1 << kind.Bit
 	}
-	if v &= known; v != 0 && l.mask != 0 {
+	v &= known
+	if v != 0 && l.mask != 0 {
 		mask, _ := fn.read(l.mask, 32)
 		v &^= mask
 	}
@@ -80,7 +81,8 @@ func (s *errorSource) poll(mayWrite bool) []nic.BusError {
 
 func (s *errorSource) pollLatch(l *latch, mayWrite bool) (found []nic.BusError) {
 	now := l.read(s.fn)
-	if l.busy = max(0, l.busy-1); now&^l.told != 0 && l.least == nic.Correctable && mayWrite {
+	l.busy = max(0, l.busy-1)
+	if now&^l.told != 0 && l.least == nic.Correctable && mayWrite {
 		l.busy = busyPolls
 	}
 	// A bit that is set in two polls running is not being handled by the kernel.

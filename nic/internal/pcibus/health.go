@@ -93,7 +93,8 @@ func (m *Monitor) Faults(base *Baseline) nic.BusFault {
 		faults |= nic.BusNoMaster
 	}
 	if lost&(commandIO|commandMemory) != 0 {
-		if faults |= nic.BusNoDecode; m.fn.wiped() {
+		faults |= nic.BusNoDecode
+		if m.fn.wiped() {
 			faults |= nic.BusConfigLost
 		}
 	}
@@ -139,7 +140,8 @@ func (m *Monitor) link() (speed, width uint32) {
 		return 0, 0
 	}
 	status, _ := m.read(m.caps.express+expressLinkStatus, 16)
-	if speed, width = status&0xf, status>>4&0x3f; status == 0xffff || width == 0 {
+	speed, width = status&0xf, status>>4&0x3f
+	if status == 0xffff || width == 0 {
 		return 0, 0
 	}
 	return speed, width
@@ -150,7 +152,8 @@ func (m *Monitor) link() (speed, width uint32) {
 func (m *Monitor) Narrowed(base *Baseline) string {
 	speed, width := m.link()
 	base.Speed, base.Width = max(base.Speed, speed), max(base.Width, width)
-	if m.narrowed++; speed == 0 || speed == base.Speed && width == base.Width {
+	m.narrowed++
+	if speed == 0 || speed == base.Speed && width == base.Width {
 		m.narrowed = 0
 	}
 	if m.narrowed < 2 {

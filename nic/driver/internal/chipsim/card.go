@@ -101,13 +101,16 @@ func (c *Card) mdio(command uint32) uint32 {
 	case command>>21&0x1f != 1:
 		return command | 1<<28 | 0xffff
 	case command>>26&3 == 1:
-		if c.phy[register] = value; register == 0 {
-			if c.phy[0] &^= 0x8200; value&0x8200 != 0 {
+		c.phy[register] = value
+		if register == 0 {
+			c.phy[0] &^= 0x8200
+			if value&0x8200 != 0 {
 				c.Negotiations++
 			}
 		}
 	default:
-		if value = c.phy[register]; register == 1 && !c.linked() {
+		value = c.phy[register]
+		if register == 1 && !c.linked() {
 			value &^= 4
 		}
 	}

@@ -70,7 +70,8 @@ func (e *e100) write(offset, value uint32) {
 		if value&2 == 0 {
 			e.clocks, e.shifted = 0, 0
 		} else if value&^e.pins&1 != 0 {
-			if e.clocks++; e.clocks <= 9 {
+			e.clocks++
+			if e.clocks <= 9 {
 				e.shifted = e.shifted<<1 | value>>2&1
 			}
 		}
@@ -101,7 +102,8 @@ func (e *e100) command(code uint32) {
 }
 
 func (e *e100) raise(causes uint32) {
-	if e.ack |= causes; e.mask&1 == 0 && (e.ack&^e.mask != 0 || e.Storm) {
+	e.ack |= causes
+	if e.mask&1 == 0 && (e.ack&^e.mask != 0 || e.Storm) {
 		e.Interrupt()
 	}
 }
@@ -131,7 +133,8 @@ func (e *e100) run() {
 			}
 		}
 		le.PutUint16(b, 0xa000)
-		if e.suspended, e.block = e.block, uint64(le.Uint32(b[4:])); b[3]&0xc0 != 0 {
+		e.suspended, e.block = e.block, uint64(le.Uint32(b[4:]))
+		if b[3]&0xc0 != 0 {
 			e.active = false
 			e.raise(0x20)
 		}
@@ -150,12 +153,14 @@ func (e *e100) arrive(frame []byte) {
 		return
 	}
 	n, status := min(len(frame), int(le.Uint16(d[14:]))), uint16(0xa000)
-	if copy(e.at(e.rfd+16, n), frame); n < len(frame) {
+	copy(e.at(e.rfd+16, n), frame)
+	if n < len(frame) {
 		status = 0x8200
 	}
 	le.PutUint16(d[12:], 0xc000|uint16(n))
 	le.PutUint16(d, status)
-	if e.rfd = uint64(le.Uint32(d[4:])); d[3]&0xc0 != 0 {
+	e.rfd = uint64(le.Uint32(d[4:]))
+	if d[3]&0xc0 != 0 {
 		e.ru = 2
 		e.raise(0x10)
 	}

@@ -63,7 +63,8 @@ func (e *e1000) write(offset, value uint32) {
 	case imc:
 		offset, value = ims, e.regs[ims]&^value
 	}
-	if e.regs[offset] = value; offset == tdt {
+	e.regs[offset] = value
+	if offset == tdt {
 		e.run()
 	} else if offset == ims {
 		e.raise(0)
@@ -71,7 +72,8 @@ func (e *e1000) write(offset, value uint32) {
 }
 
 func (e *e1000) raise(causes uint32) {
-	if e.regs[icr] |= causes; e.regs[icr]&e.regs[ims] != 0 || e.Storm && e.regs[ims] != 0 {
+	e.regs[icr] |= causes
+	if e.regs[icr]&e.regs[ims] != 0 || e.Storm && e.regs[ims] != 0 {
 		e.Interrupt()
 	}
 }
@@ -139,7 +141,8 @@ func (e *e1000) send(segmenting bool, options byte) {
 		if options&1 != 0 {
 			be.PutUint16(s[ipSum:], ^Sum(s[ip:ipEnd+1], 0))
 		}
-		if be.PutUint32(s[l4+4:], be.Uint32(s[l4+4:])+uint32(at-headers)); at+mss < len(e.packet) {
+		be.PutUint32(s[l4+4:], be.Uint32(s[l4+4:])+uint32(at-headers))
+		if at+mss < len(e.packet) {
 			s[l4+13] &^= 0x09
 		}
 		be.PutUint16(s[l4Sum:], ^Sum(s[l4:], uint32(len(s)-l4)))
@@ -177,7 +180,8 @@ func (e *e1000) arrive(frame []byte) {
 		}
 		n := min(len(frame), 2048)
 		copy(e.at(le.Uint64(d), n), frame)
-		if le.PutUint64(d[8:], uint64(n)|1<<32); n == len(frame) {
+		le.PutUint64(d[8:], uint64(n)|1<<32)
+		if n == len(frame) {
 			d[12] |= 2
 		}
 		frame = frame[n:]

@@ -98,13 +98,15 @@ func (c *chip) restart() error {
 }
 
 func (a *area) check() error {
-	if a.starting = false; !a.stopped {
+	a.starting = false
+	if !a.stopped {
 		a.futile = 0
 	}
 	if a.futile > commandTicks {
 		return mac.Silent("command timeout: the receive unit does not start")
 	}
-	if a.skipped++; a.complete(a.next) || !a.complete(a.next+1) {
+	a.skipped++
+	if a.complete(a.next) || !a.complete(a.next+1) {
 		a.skipped = 0
 	}
 	if a.skipped > commandTicks {

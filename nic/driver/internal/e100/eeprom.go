@@ -38,7 +38,8 @@ func (c *chip) eepromWidth() (int, error) {
 	for width <= 8 && c.shift(0, 1) != 0 {
 		width++
 	}
-	if c.shift(0, 16); width != 6 && width != 8 {
+	c.shift(0, 16)
+	if width != 6 && width != 8 {
 		return 0, mac.Silent("the EEPROM does not answer as one of 64 or 256 words")
 	}
 	return width, nil

@@ -48,7 +48,8 @@ func (c *chip) commit() error {
 	l := &c.list
 	mac.Store8(l.block((l.next + listSize - 1) % listSize).Bytes[atFlags:], 0)
 	l.next = (l.next + 1) % listSize
-	if l.unkicked++; l.unkicked == kickEvery {
+	l.unkicked++
+	if l.unkicked == kickEvery {
 		return c.Kick()
 	}
 	return nil
@@ -59,7 +60,8 @@ func (c *chip) Kick() error {
 	if l.unkicked == 0 {
 		return nil
 	}
-	if l.unkicked = 0; l.started {
+	l.unkicked = 0
+	if l.started {
 		return c.command(unitResume, 0)
 	}
 	l.started = true
@@ -91,7 +93,8 @@ func (c *chip) Reclaim() (frames int, err error) {
 			return frames, mac.Invalid("the %s command failed, with the status %#04x", blockNames[command], status)
 		default:
 			// The receive unit must not start before it knows its address.
-			if l.settingUp--; l.settingUp == 0 && !c.area.started {
+			l.settingUp--
+			if l.settingUp == 0 && !c.area.started {
 				if err := c.restart(); err != nil {
 					return frames, err
 				}
@@ -106,7 +109,8 @@ func (l *list) check() error {
 	if l.clean == l.next || command == transmit || mac.Load16(l.block(l.clean).Bytes)&statusComplete != 0 {
 		return nil
 	}
-	if l.waited++; l.waited > commandTicks {
+	l.waited++
+	if l.waited > commandTicks {
 		return mac.Silent("command timeout: %s did not complete within %v", blockNames[command], commandTicks*mac.Tick)
 	}
 	return nil
@@ -129,7 +133,8 @@ func (c *chip) setUp() error {
 			continue
 		}
 		data := l.wanted[command]
-		if l.wanted[command] = nil; bytes.Equal(data, l.queued[command]) {
+		l.wanted[command] = nil
+		if bytes.Equal(data, l.queued[command]) {
 			continue
 		}
 		copy(l.add(command), data)

@@ -257,7 +257,8 @@ func (c *chip) Watch(counters *mac.Counters) error {
 		return mac.Invalid("the transmitter has turned itself off")
 	}
 	// The stall watchdog must hear of pause frames before it blames the chip.
-	if c.ticks++; c.ticks%10 == 0 || c.tx.queued > 0 {
+	c.ticks++
+	if c.ticks%10 == 0 || c.tx.queued > 0 {
 		c.harvest(counters)
 	}
 	if err := c.rx.check(); err != nil {

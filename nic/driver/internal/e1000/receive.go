@@ -62,7 +62,8 @@ func (c *chip) Refill() error {
 
 func (r *receiveRing) check() error {
 	head, err := r.head("receive", r.next)
-	if r.behind++; err != nil || head == r.next || r.result(r.next)&done != 0 {
+	r.behind++
+	if err != nil || head == r.next || r.result(r.next)&done != 0 {
 		r.behind = 0
 	}
 	if r.behind > writeBackTicks {

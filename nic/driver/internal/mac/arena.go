@@ -35,7 +35,8 @@ func (a *arena) slot() (Buffer, bool) {
 		a.head = 0 // Which is likely to be in the cache.
 		return a.Slice(0, slotSize), true
 	}
-	if a.head = (a.head + 63) &^ 63; a.head%Page > Page-2*mostHeaders {
+	a.head = (a.head + 63) &^ 63
+	if a.head%Page > Page-2*mostHeaders {
 		a.head = (a.head + Page) &^ (Page - 1)
 	}
 	tail := a.flights[a.oldest].start

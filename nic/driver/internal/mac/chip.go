@@ -24,7 +24,8 @@ type Driver struct {
 // Find returns the driver for a device, and the name of its model.
 func Find(drivers []Driver, vendor, device uint16) (d Driver, model string, ok bool) {
 	for _, d = range drivers {
-		if model, ok = d.Models[uint32(vendor)<<16|uint32(device)]; ok {
+		model, ok = d.Models[uint32(vendor)<<16|uint32(device)]
+		if ok {
 			break
 		}
 	}
@@ -156,7 +157,8 @@ func ReadEEPROM(words int, read func(word int) (uint16, error)) (all []uint16, m
 		if err != nil {
 			return nil, mac, err
 		}
-		if all, sum = append(all, w), sum+w; i < len(mac)/2 {
+		all, sum = append(all, w), sum+w
+		if i < len(mac)/2 {
 			mac[2*i], mac[2*i+1] = byte(w), byte(w>>8)
 		}
 	}

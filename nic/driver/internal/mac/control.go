@@ -121,7 +121,8 @@ func (e *engine) configure(m datalink.Message) error {
 	}
 	e.setup.Modes, e.setup.Values = fit(c.Modes, e.traits), values
 	e.budget, e.rx.merger.on, e.rx.longest = values.Number(keyBudget), values.On(keyMerge), 0
-	if e.rx.mirror.set(c.Mirror); c.Up {
+	e.rx.mirror.set(c.Mirror)
+	if c.Up {
 		// As Linux's drivers do, a small MTU limits only what is sent.
 		e.rx.longest = frames.Longest(max(c.MTU, 1500)) + frames.Tag
 	}

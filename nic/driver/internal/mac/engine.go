@@ -104,7 +104,8 @@ func Serve(sys System, drivers []Driver) error {
 // turn waits for something to do, does it, and returns how long the next may wait.
 func (e *engine) turn(wait time.Duration) (time.Duration, error) {
 	events, err := e.sys.Wait(wait)
-	if e.tx.readable = e.tx.readable || events&Outgoing != 0; err == nil && events&Request != 0 {
+	e.tx.readable = e.tx.readable || events&Outgoing != 0
+	if err == nil && events&Request != 0 {
 		err = e.serve()
 	}
 	if err == nil && events&Interrupt != 0 {
@@ -129,7 +130,8 @@ func (e *engine) turn(wait time.Duration) (time.Duration, error) {
 	}
 	// The chip latches what came since the poll, and interrupts for it now.
 	if awaited := e.tx.arena.flying > 0 || e.tx.blocked; e.masked || awaited && !e.listening {
-		if e.chip.Listen(awaited); e.masked {
+		e.chip.Listen(awaited)
+		if e.masked {
 			e.sys.Unmask()
 		}
 		e.masked, e.listening = false, awaited
@@ -152,7 +154,8 @@ func (e *engine) wasted(now time.Time) error {
 	if e.idle == 0 || now.Sub(e.idleSince) > stormWithin {
 		e.idle, e.idleSince = 0, now
 	}
-	if e.idle++; e.idle < stormAfter {
+	e.idle++
+	if e.idle < stormAfter {
 		return nil
 	}
 	return datalink.Failure{Class: ereports.DeviceBadInterrupt,
@@ -163,7 +166,8 @@ func (e *engine) wasted(now time.Time) error {
 // or the supervisor. It runs in every turn, so a lost interrupt costs one Tick.
 func (e *engine) poll() (work int, more bool, err error) {
 	work, err = e.chip.Receive(e.budget, &e.rx)
-	if e.rx.flush(); err == nil {
+	e.rx.flush()
+	if err == nil {
 		err = e.chip.Refill()
 	}
 	if err == nil {
@@ -196,7 +200,8 @@ func (e *engine) followLink() error {
 // apply brings the chip, and then the supervisor, up to date with the setup and the link.
 func (e *engine) apply() error {
 	s := &e.setup
-	if s.Link, s.Offloads = (Link{}), e.traits.Offloads; s.Up {
+	s.Link, s.Offloads = (Link{}), e.traits.Offloads
+	if s.Up {
 		s.Link = e.phy.link(s.Values)
 	}
 	if e.phy.err != nil {

@@ -34,7 +34,8 @@ func (m *merger) add(frame []byte, verified bool) {
 	if payload == 0 || !m.follows(frame, l, payload) || !m.sound(frame, verified) {
 		m.flush()
 		m.parts = append(m.parts, m.header[:], frame)
-		if m.layout, m.payload, m.mss, m.length, m.verified = l, payload, l.end-payload, l.end, verified; payload == 0 {
+		m.layout, m.payload, m.mss, m.length, m.verified = l, payload, l.end-payload, l.end, verified
+		if payload == 0 {
 			m.flush()
 			return
 		}
@@ -54,7 +55,8 @@ func (m *merger) candidate(frame []byte) (l layout, payload int) {
 	if !m.on || !ok || l.protocol != unix.IPPROTO_TCP || !l.v6 && l.next != l.ip+ipv4Header {
 		return l, 0
 	}
-	if payload = payloadOf(frame[:l.end], l.next); payload == 0 || payload == l.end || frame[l.next+tcpFlags]&^flagPSH != flagACK {
+	payload = payloadOf(frame[:l.end], l.next)
+	if payload == 0 || payload == l.end || frame[l.next+tcpFlags]&^flagPSH != flagACK {
 		return l, 0
 	}
 	return l, payload
@@ -103,7 +105,8 @@ func (m *merger) flush() {
 		m.parts[1] = first
 		m.setLength(first, m.length)
 		be.PutUint16(first[m.next+tcpSum:], m.pseudo(first, m.length-m.next))
-		if m.header[0], m.header[virtioType] = unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_TCPV4; m.v6 {
+		m.header[0], m.header[virtioType] = unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_TCPV4
+		if m.v6 {
 			m.header[virtioType] = unix.VIRTIO_NET_HDR_GSO_TCPV6
 		}
 		le.PutUint16(m.header[virtioHeaders:], uint16(m.payload))

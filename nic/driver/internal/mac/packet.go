@@ -47,7 +47,8 @@ func parse(frame []byte) (l layout, ok bool) {
 		if len(frame) < l.ip+ipv4Header || l.ip > frames.EthernetHeader+2*frames.Tag {
 			return l, false
 		}
-		if kind = be.Uint16(frame[l.ip-2:]); kind != unix.ETH_P_8021Q && kind != unix.ETH_P_8021AD {
+		kind = be.Uint16(frame[l.ip-2:])
+		if kind != unix.ETH_P_8021Q && kind != unix.ETH_P_8021AD {
 			break
 		}
 	}

@@ -179,19 +179,22 @@ func (p *phy) link(v Values) Link {
 	var l Link
 	var ours uint16
 	if v.On(nic.KeyAutoneg) {
-		if ours = p.read(phyAdvertise); p.supported&gigabitMode != 0 {
+		ours = p.read(phyAdvertise)
+		if p.supported&gigabitMode != 0 {
 			l.advertised = when(p.read(phyGigabitControl)&gigabitFull != 0, gigabitMode)
 		}
 		l.advertised |= linkModes(ours>>advertiseModesShift) & slowModes
 	}
 	p.up() // That forgets an old loss.
-	if l.Up = p.up(); !l.Up {
+	l.Up = p.up()
+	if !l.Up {
 		return l
 	}
 	rx, tx := v.On(keyPauseRx), v.On(keyPauseTx)
 	if v.On(nic.KeyAutoneg) {
 		theirs := p.read(phyPartner)
-		if l.partner = linkModes(theirs>>advertiseModesShift) & slowModes; p.supported&gigabitMode != 0 {
+		l.partner = linkModes(theirs>>advertiseModesShift) & slowModes
+		if p.supported&gigabitMode != 0 {
 			l.partner |= when(p.read(phyGigabitStatus)&partnerGigabitFull != 0, gigabitMode)
 		}
 		// With none in common, the PHY has detected a partner that does not negotiate.

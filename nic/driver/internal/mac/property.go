@@ -103,10 +103,12 @@ func resolve(all []datalink.Property, given map[string]string) (Values, error) {
 
 // fit falls back to receiving more where the chip's filters run out.
 func fit(m datalink.Modes, t Traits) datalink.Modes {
-	if m.Promiscuous = m.Promiscuous || len(m.Unicast) > t.Unicast; m.Promiscuous {
+	m.Promiscuous = m.Promiscuous || len(m.Unicast) > t.Unicast
+	if m.Promiscuous {
 		m.Unicast = nil
 	}
-	if m.AllMulticast = m.AllMulticast || m.Promiscuous || len(m.Multicast) > t.Multicast; m.AllMulticast {
+	m.AllMulticast = m.AllMulticast || m.Promiscuous || len(m.Multicast) > t.Multicast
+	if m.AllMulticast {
 		m.Multicast = nil
 	}
 	return m

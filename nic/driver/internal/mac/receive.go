@@ -91,7 +91,8 @@ type mirror struct {
 
 func (m *mirror) set(on bool) {
 	if on != m.on {
-		if *m = (mirror{on: on}); on {
+		*m = (mirror{on: on})
+		if on {
 			m.filling, m.draining = make([]byte, 0, mirrorSize), make([]byte, 0, mirrorSize)
 		}
 	}
@@ -111,7 +112,8 @@ func (m *mirror) take(most int) (batch []byte, lost uint64) {
 		m.filling, m.draining, m.drained = m.draining[:0], m.filling, 0
 	}
 	batch = m.draining[m.drained:]
-	if batch = batch[:frames.Fit(batch, most)]; len(batch) > 0 {
+	batch = batch[:frames.Fit(batch, most)]
+	if len(batch) > 0 {
 		lost, m.lost = m.lost, 0
 	}
 	m.drained += len(batch)

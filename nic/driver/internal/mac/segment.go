@@ -29,10 +29,12 @@ func (s *segmenter) next(to []byte) int {
 
 	tcp := to[s.tcp:]
 	be.PutUint32(tcp[tcpSequence:], be.Uint32(tcp[tcpSequence:])+uint32(s.sent-s.payload))
-	if s.count++; s.count > 1 {
+	s.count++
+	if s.count > 1 {
 		tcp[tcpFlags] &^= flagCWR
 	}
-	if s.sent += n; s.more() {
+	s.sent += n
+	if s.more() {
 		tcp[tcpFlags] &^= flagFIN | flagPSH
 	}
 	be.PutUint16(tcp[tcpSum:], ^sum(tcp, uint32(len(tcp))))

@@ -100,7 +100,8 @@ func castOf(frame []byte) cast {
 // count takes statReceived or statSent.
 func (c *Counters) count(way Stat, to cast, frames, bytes int) {
 	c.n[way] += uint64(frames)
-	if c.n[way+1] += uint64(bytes); to != unicast {
+	c.n[way+1] += uint64(bytes)
+	if to != unicast {
 		c.n[way+1+Stat(to)] += uint64(frames)
 	}
 }

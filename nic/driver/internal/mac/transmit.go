@@ -56,7 +56,8 @@ func (t *transmitter) run(budget int) (more bool, err error) {
 	limit, handed := 512*int(max(10, t.setup.Link.Speed)), t.counters.n[statHanded]
 	for ; budget > 0 && err == nil && t.eager(); budget-- {
 		slot, ok := t.arena.slot()
-		if t.blocked = !ok || t.arena.inflight >= limit || !t.chip.Room(); t.blocked {
+		t.blocked = !ok || t.arena.inflight >= limit || !t.chip.Room()
+		if t.blocked {
 			t.counters.Add(statBlocked, 1)
 			break
 		}
@@ -67,7 +68,8 @@ func (t *transmitter) run(budget int) (more bool, err error) {
 			w := &t.writes[0]
 			frame, _, rest := frames.Cut(w.batch)
 			var done uint32
-			if w.batch = rest; len(rest) == 0 {
+			w.batch = rest
+			if len(rest) == 0 {
 				done, t.writes = w.id, t.writes[1:]
 			}
 			err = t.send(slot, copy(body, frame), Frame{}, done)
@@ -83,7 +85,8 @@ func (t *transmitter) run(budget int) (more bool, err error) {
 
 func (t *transmitter) read(slot Buffer) error {
 	n := t.sys.ReadFrame(slot.Bytes)
-	if t.readable = n > 0; !t.readable {
+	t.readable = n > 0
+	if !t.readable {
 		return nil
 	}
 	if n >= virtioHeader+frames.EthernetHeader && n < slotSize {
@@ -104,7 +107,8 @@ func (t *transmitter) prepare(header, frame []byte) (f Frame, ok bool) {
 		return f, len(frame) <= longest
 	}
 	f.Transport = int(le.Uint16(header[virtioStart:]))
-	if f.Sum = f.Transport + int(le.Uint16(header[virtioAt:])); f.Sum+2 > len(frame) {
+	f.Sum = f.Transport + int(le.Uint16(header[virtioAt:]))
+	if f.Sum+2 > len(frame) {
 		return f, false
 	}
 	l, isIP := parse(frame)
@@ -167,7 +171,8 @@ func (t *transmitter) reclaim(done func(id uint32) error) (int, error) {
 	for i := 0; i < n && err == nil; i++ {
 		f := t.arena.land()
 		t.counters.Add(statDone, uint64(f.length))
-		if t.counters.count(statSent, f.to, f.frames, f.bytes); f.write != 0 {
+		t.counters.count(statSent, f.to, f.frames, f.bytes)
+		if f.write != 0 {
 			t.accepted--
 			err = done(f.write)
 		}

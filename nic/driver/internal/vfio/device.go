@@ -49,7 +49,8 @@ func Open(f Function, memorySize int) (*Device, error) {
 		err = d.open(f)
 	}
 	if err != nil {
-		if d.Close(); !wasTaken {
+		d.Close()
+		if !wasTaken {
 			err = errors.Join(err, f.GiveBack())
 		}
 		return nil, err

@@ -62,7 +62,8 @@ func attachFilter(ctx context.Context, index uint32, p *ebpf.Program) (func(), e
 			return
 		}
 		defer c.Close()
-		if _ = c.Do(unix.RTM_DELTFILTER, 0, filter); created && !HasFilters(c, index, nl.TCIngress, nl.TCEgress) {
+		_ = c.Do(unix.RTM_DELTFILTER, 0, filter)
+		if created && !HasFilters(c, index, nl.TCIngress, nl.TCEgress) {
 			_ = c.Do(unix.RTM_DELQDISC, 0, qdisc)
 		}
 	}
@@ -112,7 +113,8 @@ func HasPrograms(index uint32) bool {
 				continue
 			}
 			info, err := p.Info()
-			if _ = p.Close(); err == nil && info.Name != Name {
+			_ = p.Close()
+			if err == nil && info.Name != Name {
 				return true
 			}
 		}

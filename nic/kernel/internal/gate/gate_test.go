@@ -54,7 +54,8 @@ func TestGate(t *testing.T) {
 			expect("shut again", send, 1, 2)
 			must(t, g.Open())
 			var until uint64
-			if must(t, g.until.Lookup(uint32(0), &until)); until != 0 {
+			must(t, g.until.Lookup(uint32(0), &until))
+			if until != 0 {
 				t.Error("the gate goes on dropping until it is detached")
 			}
 			g.detaching.Wait() // The kernel drops frames while it takes a qdisc away.

@@ -122,7 +122,8 @@ func candidates(c *nl.Conn, path path, known []neighbour) ([]*neighbour, error) 
 		}
 		if i := slices.IndexFunc(known, func(k neighbour) bool { return k.addr == n.addr }); i >= 0 {
 			// One that has not answered makes room for another.
-			if n.answered, n.rank = known[i].answered, 0; n.answered {
+			n.answered, n.rank = known[i].answered, 0
+			if n.answered {
 				n.rank = 4
 			}
 		}

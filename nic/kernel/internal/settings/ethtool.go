@@ -191,7 +191,8 @@ func switches(get, set uint8, prefix string, attr uint16, possible func(reply nl
 					continue // One unknown name would fail them all.
 				}
 				name := strings.TrimPrefix(key, prefix)
-				if mask = append(mask, name); c.want[key].Value == "on" {
+				mask = append(mask, name)
+				if c.want[key].Value == "on" {
 					on = append(on, name)
 				}
 			}

@@ -64,7 +64,8 @@ func (n *Namespaces) Scan(ctx context.Context) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.next = began.Add(min(duty*time.Since(began), 5*time.Minute)); ctx.Err() == nil {
+	n.next = began.Add(min(duty*time.Since(began), 5*time.Minute))
+	if ctx.Err() == nil {
 		n.byLower = found
 	}
 }

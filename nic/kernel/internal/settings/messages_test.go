@@ -142,7 +142,8 @@ func TestVFCountIsSetOnlyFromZero(t *testing.T) {
 		}
 		_ = readVFCount(dir, now)
 		err := applyVFCount(dir, between(&found{Settings: nic.Settings{keyVFCount: {Value: "4"}}}, now))
-		if _ = readVFCount(dir, now); now.Settings[keyVFCount].Value != want || (err == nil) != (have == "0") {
+		_ = readVFCount(dir, now)
+		if now.Settings[keyVFCount].Value != want || (err == nil) != (have == "0") {
 			t.Errorf("from %s: got %v, %v", have, now.Settings, err)
 		}
 	}

@@ -175,7 +175,8 @@ func (t *target) noteRoute(out *found, m nl.Message, hops []hop, order int) erro
 	}
 	key := "route/" + describeRoute(m, hops)
 	for taken := true; taken; {
-		if _, taken = out.Settings[key]; taken {
+		_, taken = out.Settings[key]
+		if taken {
 			key += "+"
 		}
 	}

@@ -232,7 +232,8 @@ func (t *target) applyAll(sections []*section, all nic.Settings) error {
 			errs = append(errs, wrap(s.keys[0], err))
 			continue
 		}
-		if c.keys = c.want.Missing(c.have.Settings); len(c.keys) > 0 {
+		c.keys = c.want.Missing(c.have.Settings)
+		if len(c.keys) > 0 {
 			slices.SortStableFunc(c.keys, func(a, b string) int { return cmp.Compare(c.want[a].Order, c.want[b].Order) })
 			errs = append(errs, s.apply(t, c), t.refresh())
 		}
