@@ -19,8 +19,11 @@ func clearEnable(offset int) string {
 
 // The faults. The two engine faults suit only Intel's gigabit models.
 var (
-	TxEngineOff   = Fault{Name: "tx-engine-off", script: clearEnable(0x400)}
-	RxEngineOff   = Fault{Name: "rx-engine-off", script: clearEnable(0x100)}
+	TxEngineOff = Fault{Name: "tx-engine-off", script: clearEnable(0x400)}
+	RxEngineOff = Fault{Name: "rx-engine-off", script: clearEnable(0x100)}
+	// RxRingEmpty moves the receive tail of an 82540 or 82574 back to its head.
+	RxRingEmpty = Fault{Name: "rx-ring-empty", script: `r=$(($(head -c18 $dir/resource) + 0x2810))
+		until [ $(devmem $r 32) = $(devmem $((r + 8)) 32) ]; do devmem $((r + 8)) 32 $(devmem $r 32); sleep 0.2; done`}
 	DMAOff        = Fault{Name: "dma-off", script: "setpci -s $addr COMMAND=0:4"}
 	MMIOOff       = Fault{Name: "mmio-off", script: "setpci -s $addr COMMAND=0:2"}
 	IRQMasked     = Fault{Name: "irq-masked", script: "setpci -s $addr CAP_MSIX+2.w=4000:4000"}

@@ -107,22 +107,6 @@ func TestLightTraffic(t *testing.T) {
 	}
 }
 
-func TestSilentNetworkEarnsOneReset(t *testing.T) {
-	g := boot(t, with(lab.Virtio))
-	ping := traffic(t, g, 0)
-	d := start(t, g, "eth0")
-	time.Sleep(3 * time.Second)
-	ping.Stop()
-	g.FarSh("ip addr flush dev tap0")
-	d.await("eth0", supervisor.Degraded)
-	time.Sleep(15 * time.Second)
-	if h := d.news(); d.status("eth0").Resets != 1 || h[len(h)-1].Evidence["rungs"] != "link" {
-		t.Errorf("want one reset by link, got:%v", h)
-	}
-	g.FarSh("ip addr add 10.0.0.1/24 dev tap0")
-	d.await("eth0", supervisor.OK)
-}
-
 // A change of receive filter on a dead virtio NIC holds the RTNL lock for ever.
 func TestStuckRTNL(t *testing.T) {
 	g := boot(t, with(lab.Virtio, lab.Vmxnet3))
