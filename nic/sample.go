@@ -16,7 +16,7 @@ type Sample struct {
 
 	TxPackets uint64
 	RxPackets uint64
-	// These two may be read only while RxPackets stands still, so one rise may be old.
+	// These two may be seconds late while frames arrive, so one rise may be old.
 	RxMissed  uint64 // frames lost for want of buffers
 	RxDropped uint64 // frames dropped for any other reason
 

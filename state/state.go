@@ -40,6 +40,8 @@ type Usual struct {
 type Told struct {
 	Lost     uint64 `json:"lost,omitempty"`
 	Degraded uint64 `json:"degraded,omitempty"`
+	// Silent says that the neighbours had stopped answering, which a new process cannot see.
+	Silent bool `json:"silent,omitempty"`
 }
 
 // A Recovery is one that has begun and not ended. The zero value is none.

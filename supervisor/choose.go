@@ -46,7 +46,8 @@ type evidence struct {
 
 	conditions []condition // that keep it degraded
 	hostBusy   bool        // someone else holds the lock that a reset needs
-	noLink     bool        // the last rung left the device sound, and without a carrier
+	noLinkAt   time.Time   // when the last rung was found to have left all but the carrier; else zero
+	linkFault  bool        // the carrier had gone with the fault itself
 	setDown    bool        // by an operator, since the last replay
 	retired    bool
 }
@@ -65,11 +66,12 @@ const (
 
 // A response is what to do, and why, in words fit for an ereport and for status.
 type response struct {
-	action action
-	rung   nic.Rung
-	spare  string    // the member to fail over to
-	until  time.Time // of a wait or a back-off, where that is known
-	reason string
+	action    action
+	rung      nic.Rung
+	spare     string    // the member to fail over to
+	until     time.Time // of a wait or a back-off, where that is known
+	reason    string
+	certainty watchdog.Certainty // of the evidence, in the light of the history
 	// repeats says that the fault is one more of a loop.
 	repeats bool
 }
@@ -77,6 +79,16 @@ type response struct {
 // choose decides the response to anything that could lead to a reset. Nothing
 // else does. It is pure, and TestChoose is its table.
 func choose(e evidence, o offers, h history, p Policy) response {
+	// No switch sends only what the filter refuses for so long, and through a new link.
+	if e.certainty == watchdog.Likely && e.trigger == byFault && h.silenceReset && e.now.Sub(e.onset) >= p.SilencePatience {
+		e.certainty = watchdog.Certain
+	}
+	r := onTrigger(e, o, h, p)
+	r.certainty = e.certainty
+	return r
+}
+
+func onTrigger(e evidence, o offers, h history, p Policy) response {
 	ladder := o.ladder(p, e.certainty)
 	switch {
 	case e.trigger == byRequest, e.trigger == byMaintenance:
@@ -84,7 +96,7 @@ func choose(e evidence, o offers, h history, p Policy) response {
 	case e.trigger == byFailover:
 		return afterFailover(e, o.bond, h, p)
 	case e.trigger == byAttempt, h.climb.failed != "":
-		return nextRung(e, ladder, h.climb)
+		return nextRung(e, ladder, h.climb, p)
 	case e.certainty != watchdog.Certain:
 		return onSilence(e, ladder, o.bond, h, p)
 	case p.Observe:
@@ -140,7 +152,7 @@ func onSilence(e evidence, ladder []nic.Rung, b bond, h history, p Policy) respo
 	case p.Observe:
 		return response{action: report, reason: sound + "and is only observed"}
 	case b.spare != "" && !e.hostBusy && e.onset.Sub(h.failedOverAt) >= p.SilencePatience:
-		return response{action: failOver, spare: b.spare, reason: fmt.Sprintf("%s now uses %s, since nothing arrives here", b.name, b.spare)}
+		return response{action: failOver, spare: b.spare, reason: fmt.Sprintf("%s is moved to %s", b.name, b.spare)}
 	case h.silenceReset:
 		return response{action: report, reason: sound + "and has had its one reset"}
 	case len(ladder) == 0:
@@ -166,7 +178,7 @@ func afterFailover(e evidence, b bond, h history, p Policy) response {
 	case e.now.Before(due):
 		return response{action: wait, until: due, reason: "another member has yet to ask the neighbours"}
 	}
-	return response{action: failBack, reason: b.name + " uses this member again, since no neighbour answers on another either"}
+	return response{action: failBack, reason: b.name + " is moved back, since no neighbour answers on another either"}
 }
 
 // remedies are the resets that may end a condition. Silence has none.
@@ -191,16 +203,20 @@ func onRequest(e evidence, ladder []nic.Rung, b bond) response {
 	return resetBy(from(ladder, rung), "as asked")
 }
 
+const waitsForLink = "the device looks sound again, and only waits for its link"
+
 // nextRung is for an incident whose recovery has begun.
-func nextRung(e evidence, ladder []nic.Rung, c climb) response {
+func nextRung(e evidence, ladder []nic.Rung, c climb, p Policy) response {
 	first := e.remedy
 	if !c.retryAt.IsZero() && rank(first) > rank(nic.RungRebind) {
 		first = nic.RungRebind // A deep reset may have left a device that a gentler one can finish.
 	}
 	rung := from(ladder, first)
 	switch {
-	case e.noLink: // The next rung would only restart the link's training.
-		return response{action: report, reason: "the device is sound again, and only waits for its link; 'nicwarden reset' tries more"}
+	case !e.noLinkAt.IsZero() && !e.linkFault: // The next rung would only restart the link's training.
+		return response{action: report, reason: waitsForLink + "; 'nicwarden reset' tries more"}
+	case e.now.Before(e.noLinkAt.Add(p.SilencePatience)): // Dead firmware can look just like that.
+		return response{action: wait, until: e.noLinkAt.Add(p.SilencePatience), reason: waitsForLink + " for " + when.Brief(p.SilencePatience)}
 	case e.retired:
 		return response{action: report, reason: "it is retired"}
 	case e.setDown:

@@ -55,7 +55,8 @@ func requested(s *situation)    { s.trigger = byRequest }
 func attempted(s *situation)    { s.trigger = byAttempt }
 func reviewed(s *situation)     { s.trigger = byFailover }
 func hostBusy(s *situation)     { s.hostBusy = true }
-func noLink(s *situation)       { s.noLink = true }
+func noLink(s *situation)       { s.noLinkAt = s.now }
+func unheard(s *situation)      { s.unheard = true }
 func setDown(s *situation)      { s.setDown = true }
 func isRetired(s *situation)    { s.retired = true }
 func observed(s *situation)     { s.Observe = true }
@@ -74,6 +75,10 @@ func answered(ago time.Duration) fact {
 	return func(s *situation) { s.bond.answeredAt = s.now.Add(-ago) }
 }
 func loops(n int) fact { return func(s *situation) { s.relapses, s.crashes = n, n } }
+
+func linkWent(waited time.Duration) fact {
+	return func(s *situation) { s.linkFault, s.noLinkAt = true, s.now.Add(-waited) }
+}
 
 func cured(by nic.Rung, ago time.Duration) fact {
 	return func(s *situation) { s.cure, s.curedAt = by, s.now.Add(-ago) }
@@ -148,6 +153,7 @@ func TestChoose(t *testing.T) {
 		{"long after", all(cured(link, 3*sec)), "reset link"},
 		{"at once", all(cured(link, 2*sec)), "reset driver"},
 		{"at once, and was found late", all(cured(link, 6*sec), lasting(5*sec)), "reset driver"},
+		{"long after, but nothing has arrived since", all(cured(link, minute), unheard), "reset driver"},
 		{"at once, and is graver", all(cured(link, sec), needs(remove)), "reset remove"},
 		{"at once, with no harsher rung", all(cured(remove, sec)), "wait 4s"},
 		{"the same, and has waited", all(cured(remove, 5*sec), lasting(4*sec)), "reset remove"},
@@ -184,7 +190,8 @@ func TestChoose(t *testing.T) {
 		// Nothing arrives, and a counter that has other causes too goes on rising.
 		{"for a moment", all(likely, lasting(3*sec)), "reset link"},
 		{"right after a cure", all(likely, lasting(3*sec), cured(link, 4*sec)), "wait 57s"},
-		{"after its one reset", all(likely, hadItsReset), "report"},
+		{"after its one reset", all(likely, lasting(59*sec), hadItsReset), "report"},
+		{"for a whole patience after it, which is proof", all(likely, lasting(minute), hadItsReset, cured(link, 2*minute), unheard), "reset driver"},
 		{"soon after a reset that brought nothing", all(likely, inVain(minute)), "wait 9m0s"},
 		{"with no rung that keeps the interface", all(likely, lacks(link, driver)), "report"},
 
@@ -198,6 +205,8 @@ func TestChoose(t *testing.T) {
 		{"and a rung has failed", all(attempted, failed(link)), "reset driver"},
 		{"and the next is not offered", all(attempted, failed(link), lacks(driver)), "reset rebind"},
 		{"and only the carrier is missing", all(attempted, failed(link), noLink), "report"},
+		{"and the carrier, which went with the fault", all(attempted, failed(link), linkWent(20*sec)), "wait 40s"},
+		{"the same, beyond the patience", all(attempted, failed(link), linkWent(minute)), "reset driver"},
 		{"and a new fault shows meanwhile", all(failed(link)), "reset driver"},
 		{"and a graver one", all(failed(link), needs(remove)), "reset remove"},
 		{"for silence, and its rung was refused", all(attempted, silence, failed(link)), "back off 5s"},
@@ -253,14 +262,15 @@ func TestChooseNeverHarms(t *testing.T) {
 			return
 		}
 		form, err := s.best(r.rung, s.Policy)
-		unproved := s.certainty != watchdog.Certain
+		unproved := r.certainty != watchdog.Certain
 		for harm, done := range map[string]bool{
 			"uses a rung that is not allowed":       err != nil,
 			"resets a NIC that is observed":         s.Observe && !underWay,
+			"takes silence for proof":               s.certainty == watchdog.Possible && !unproved,
 			"does harm without proof":               unproved && !form.harmless(),
 			"resets twice without proof":            unproved && (s.silenceReset && !underWay || s.climb.failed != "" || underWay && s.climb.passes > 0),
 			"is impatient with silence":             s.certainty == watchdog.Possible && !underWay && s.now.Sub(s.onset) < s.SilencePatience,
-			"climbs for a carrier, or when retired": underWay && (s.noLink || s.retired),
+			"climbs for a carrier, or when retired": underWay && (!s.noLinkAt.IsZero() || s.retired),
 			"repeats a rung that has just failed":   rank(r.rung) <= rank(s.climb.failed),
 		} {
 			if done {

@@ -80,6 +80,7 @@ func (r *reporter) setCondition(c condition, text string) {
 	}
 	r.conditions = conditions
 	if r.loss == "" { // Else postBack will tell.
+		was, _, _ = strings.Cut(was, "; ") // What follows is the response to it.
 		r.postService(ereports.Ereport{ENA: r.degradedENA, Detail: cmp.Or(r.reason(), "no longer so: "+was)})
 	}
 }

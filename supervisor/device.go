@@ -25,7 +25,7 @@ type device struct {
 	timeout time.Duration
 
 	slots struct {
-		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, activate deadline.Slot
+		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, member deadline.Slot
 	}
 	resets map[nic.Rung]*deadline.Slot
 
@@ -149,11 +149,11 @@ func (d *device) reset(ctx context.Context, o nic.Offer) error {
 	return err
 }
 
-// activate makes the device's bond use the given member, which may be itself.
-func (d *device) activate(ctx context.Context, which nic.Device) error {
+// onMember makes a call of a member of the device's bond, which may be itself.
+func (d *device) onMember(ctx context.Context, which nic.Device, call func(member, context.Context) error) error {
 	m, ok := which.(member)
 	if !ok {
 		return errors.ErrUnsupported
 	}
-	return do(ctx, &d.slots.activate, d.allow(d.timeout), m.Activate)
+	return do(ctx, &d.slots.member, d.allow(d.timeout), func(ctx context.Context) error { return call(m, ctx) })
 }

@@ -11,6 +11,7 @@ import (
 type history struct {
 	curedAt  time.Time
 	cure     nic.Rung // "" if there was no fault of the device to relapse into
+	unheard  bool     // that cure was of a receive stall, and nothing has arrived since
 	relapses int      // in a row, with no harsher rung left
 	crashes  int      // short lives of a driver process, in a row
 
@@ -29,7 +30,7 @@ type climb struct {
 }
 
 func (h *history) relapse(onset time.Time) bool {
-	return h.cure != "" && onset.Sub(h.curedAt) <= relapseWithin
+	return h.cure != "" && (onset.Sub(h.curedAt) <= relapseWithin || h.unheard)
 }
 
 // endPass notes that no rung is left.
@@ -49,7 +50,7 @@ func (h *history) cured(inc *incident, now time.Time) {
 		return 0
 	}
 	h.relapses, h.crashes = streak(h.relapses, byFault), streak(h.crashes, byCrash)
-	h.curedAt, h.cure = now, ""
+	h.curedAt, h.cure, h.unheard = now, "", inc.Receive && !inc.receives
 	if inc.trigger == byFault && inc.certainty != watchdog.Possible {
 		h.cure = inc.cure
 	}

@@ -22,6 +22,7 @@ type incident struct {
 	certainty watchdog.Certainty
 	findings  []watchdog.Finding // not yet posted
 	reason    string             // for the response
+	linkFault bool               // the link went with the fault, and not with a reset
 	repeats   bool               // as that response said
 	resumed   bool               // an earlier process began it
 	invite    *invitation        // to a reset of a device that this one shares
@@ -39,8 +40,9 @@ type incident struct {
 	epoch       uint64 // of the interface that last had the settings
 	replayed    bool   // no reset has followed that replay
 	readBack    nic.Snapshot
-	agreed      bool // nothing was missing from that
-	noLink      bool // and the device is sound
+	agreed      bool      // nothing was missing from that
+	noLinkAt    time.Time // since when only the carrier has been missing; else zero
+	receives    bool
 	transmits   bool
 	prompt      bool // frames arrived as soon as the link was back
 }
@@ -54,6 +56,8 @@ func resumedIncident(r state.Recovery) *incident {
 }
 
 func (inc *incident) ena() ereports.ENA { return ereports.ENA(inc.ENA) }
+
+func (inc *incident) noLink() bool { return !inc.noLinkAt.IsZero() }
 
 func (inc *incident) setCertainty(c watchdog.Certainty) {
 	inc.certainty, inc.Hearsay = c, c != watchdog.Certain

@@ -81,6 +81,11 @@ func (l *learner) finish(r deadline.Result[nic.Snapshot], log *slog.Logger) {
 
 func (l *learner) startRetries() { l.replayed, l.retryAfter = time.Now(), time.Second }
 
+// retryOnce is for settings that could restart the training of a link.
+func (l *learner) retryOnce(after time.Duration) {
+	l.replayed, l.retryAfter = time.Now().Add(after-lastRetry), lastRetry
+}
+
 func (l *learner) stopRetries() { l.retryAfter = 0 }
 
 // retryDue doubles the wait each time that it is.

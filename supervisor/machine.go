@@ -101,6 +101,7 @@ func (m *machine) begin(ctx context.Context) {
 	left, told := m.record.Recovery, m.record.Told
 	why := "it was lost when the daemon last stopped"
 	if m.record.Boot != m.sup.cfg.Boot {
+		told.Silent = false
 		m.record = state.Record{Pinned: m.record.Pinned, Usual: m.record.Usual, Told: told, Boot: m.sup.cfg.Boot}
 		left, why = state.Recovery{}, "it was lost when the host restarted"
 	}
@@ -143,8 +144,7 @@ func (m *machine) watch(ctx context.Context) (quiet bool) {
 		return false
 	}
 	m.follow(ctx, s)
-	if m.phase == awaitingLink && m.sample.Carrier {
-		m.linkReturned(ctx)
+	if m.phase == awaitingLink && m.followWait(ctx) {
 		return false
 	}
 
@@ -160,12 +160,12 @@ func (m *machine) watch(ctx context.Context) (quiet bool) {
 		m.log().Debug("probe failed", "error", err)
 	}
 	m.learn(ctx, v.Suspect)
+	if !v.Suspect && m.phase != heldBack {
+		m.retryMissing(ctx)
+	}
 	if m.phase != watching {
 		m.endIfPassed(ctx, v.Suspect)
 		return false
-	}
-	if !v.Suspect {
-		m.retryMissing(ctx)
 	}
 	return v.Calm && m.learner.reading == nil
 }

@@ -114,36 +114,9 @@ func (m *machine) victim(id nic.Identity, team string) victim {
 	if p := m.peer(id); p != nil {
 		v, _ := p.board.read()
 		hit.policy, hit.givenAway = &p.policy, v.service() == Absent && !v.phase.inRecovery()
-		if team == p.dev.raw.Info().Team && v.loss == "" && v.sample.Carrier {
+		if team == p.dev.raw.Info().Team && v.loss == "" && v.sample.Carrier && !v.silent() {
 			hit.keeps = team
 		}
 	}
 	return hit
-}
-
-func (m *machine) bond(name string) bond {
-	b := bond{name: name}
-	for _, other := range m.members(name) {
-		v, _ := other.board.read()
-		if v.phase == recovering {
-			b.resetting = v.id.Name
-		}
-		_, movable := other.dev.raw.(member)
-		if movable && !other.policy.Observe && other.policy.Watchdog.Probe != 0 && v.phase == watching &&
-			v.sample.Carrier && broken(v.sample) == nil && !v.silent() {
-			b.spare = v.id.Name
-		}
-		if v.answeredAt.After(b.answeredAt) {
-			b.answeredAt = v.answeredAt
-		}
-	}
-	return b
-}
-
-// members returns the other machines of a bond.
-func (m *machine) members(bond string) []*machine {
-	if bond == "" {
-		return nil
-	}
-	return slices.DeleteFunc(m.sup.all(), func(other *machine) bool { return other == m || other.dev.raw.Info().Team != bond })
 }

@@ -3,7 +3,6 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -17,8 +16,9 @@ import (
 type path struct {
 	epoch, received, replies uint64 // in the last sample that was watched
 	answeredAt               time.Time
-	oneWay                   bool // frames arrive in the present trouble, though no answers
-	failedOver               bool // and the other member has yet to prove itself
+	calledAt                 time.Time // by the other members of its bond
+	oneWay                   bool      // frames arrive in the present trouble, though no answers
+	failedOver               bool      // and the other member has yet to prove itself
 }
 
 // follow reports whether a sample shows new frames, and new answers.
@@ -38,9 +38,10 @@ func (m *machine) followPath(ctx context.Context, errs []watchdog.Finding, enas 
 	s := m.sample
 	heard, answered := m.path.follow(s)
 	if heard || !s.Up {
+		m.history.unheard = false
 		m.setCondition(silentSinceReset, "")
 	}
-	if answered || !s.Up || heard && s.Neighbours == 0 {
+	if answered || !s.Up || heard && !m.asks() {
 		m.endSilence()
 	} else if i := slices.IndexFunc(errs, func(f watchdog.Finding) bool { return f.Class == ereports.LinkSilent }); i >= 0 {
 		m.path.oneWay, m.degradedENA = true, cmp.Or(m.degradedENA, enas[ereports.LinkSilent])
@@ -49,7 +50,14 @@ func (m *machine) followPath(ctx context.Context, errs []watchdog.Finding, enas 
 	if m.path.failedOver {
 		m.reviewFailover(ctx)
 	}
+	if m.silent() && s.Carrier && s.Neighbours == 0 && time.Since(m.path.calledAt) >= m.policy.Watchdog.Probe {
+		m.path.calledAt = time.Now()
+		m.callFromOtherMembers(ctx)
+	}
 }
+
+// asks reports whether the NIC can put questions to neighbours.
+func (m *machine) asks() bool { return m.sample.Neighbours > 0 && m.policy.Watchdog.Probe != 0 }
 
 // noteSilence tells of a silence that is not acted on.
 func (m *machine) noteSilence(f watchdog.Finding, reason string) {
@@ -62,38 +70,4 @@ func (m *machine) noteSilence(f watchdog.Finding, reason string) {
 func (m *machine) endSilence() {
 	m.path.oneWay, m.history.silenceReset = false, false
 	m.setCondition(ereports.LinkSilent, "")
-}
-
-// A member is a device that can make its bond use it. Not every back end's can.
-type member interface {
-	Activate(ctx context.Context) error
-}
-
-func (m *machine) failOver(ctx context.Context, r response) {
-	if spare, err := m.sup.find(r.spare); err == nil {
-		m.path.failedOver = m.moveBond(ctx, spare.dev.raw, r.reason)
-	}
-}
-
-func (m *machine) reviewFailover(ctx context.Context) {
-	r := choose(evidence{now: time.Now(), trigger: byFailover}, m.offers(), m.history, m.policy)
-	m.path.failedOver = r.action == wait
-	if r.action == failBack && m.phase == watching {
-		m.moveBond(ctx, m.dev.raw, r.reason)
-	}
-}
-
-// moveBond changes this NIC's receive filters too.
-func (m *machine) moveBond(ctx context.Context, to nic.Device, reason string) (moved bool) {
-	err := m.mayWrite(ctx)
-	if err == nil {
-		err = m.dev.activate(ctx, to)
-	}
-	switch {
-	case err == nil:
-		m.post(ereports.Ereport{Class: ereports.Failover, ENA: m.degradedENA, Detail: reason})
-	case !errors.Is(err, errors.ErrUnsupported):
-		m.log().Warn("the bond was not moved", "error", err)
-	}
-	return err == nil
 }

@@ -11,10 +11,10 @@ import (
 	"github.com/nicwarden/nicwarden/nic/sim"
 )
 
-func pause(length time.Duration, ports ...*port) {
+func (w *world) pause(length time.Duration, ports ...*port) {
 	for _, silent := range []bool{true, false} {
 		for _, p := range ports {
-			p.Silence(silent)
+			w.silence(p, silent)
 		}
 		if silent {
 			time.Sleep(length)
@@ -25,7 +25,7 @@ func pause(length time.Duration, ports ...*port) {
 func TestAPauseOfTheNetworkIsOnlyReported(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
 		for _, length := range []time.Duration{500, 2000, 10000, 45000, 59000} {
-			pause(length*time.Millisecond, w.ports[0])
+			w.pause(length*time.Millisecond, w.ports[0])
 			time.Sleep(5 * time.Second)
 			want := "silent degraded restored"
 			if length == 500 {
@@ -40,13 +40,13 @@ func TestAPauseOfTheNetworkIsOnlyReported(t *testing.T) {
 func TestASwitchRebootIsOnlyReported(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
 		eth0 := w.ports[0]
-		eth0.Silence(true)
+		w.silence(eth0, true)
 		time.Sleep(40 * time.Second)
 		contains(t, "reason", w.status("eth0").Reason, "reset only if this lasts 1m")
 		eth0.PullCable(true)
 		time.Sleep(35 * time.Second)
 		eth0.PullCable(false)
-		pause(50*time.Second, eth0) // for spanning tree
+		w.pause(50*time.Second, eth0) // for spanning tree
 		equal(t, "history before it forwards", w.news(), "silent degraded down up")
 		time.Sleep(3 * time.Second)
 		equal(t, "history", w.news()+w.did("reset"), "restored")
@@ -56,22 +56,22 @@ func TestASwitchRebootIsOnlyReported(t *testing.T) {
 func TestALastingSilenceEarnsOneReset(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
 		eth0 := w.ports[0]
-		eth0.Silence(true)
+		w.silence(eth0, true)
 		time.Sleep(59 * time.Second)
 		equal(t, "resets within the patience", w.did("reset"), "")
 		time.Sleep(time.Hour)
 		equal(t, "resets", w.rungs(), "link")
 		h := w.take()
-		equal(t, "history", classes(h), "silent degraded silent lost degraded")
+		equal(t, "history", classes(h), "silent degraded silent lost degraded degraded")
 		equal(t, "the network may be to blame", h[2].Evidence[ereports.Hearsay]+h[3].Evidence[ereports.Hearsay], "truetrue")
 		tried, _ := w.proc.Maintain(t.Context(), "eth0")
 		equal(t, "a maintenance reset", tried, false)
 
-		eth0.Silence(false)
+		w.silence(eth0, false)
 		time.Sleep(5 * time.Second)
 		equal(t, "history", w.news(), "restored")
 		for range 48 { // It then comes and goes for an hour.
-			pause(70*time.Second, eth0)
+			w.pause(70*time.Second, eth0)
 			time.Sleep(5 * time.Second)
 		}
 		equal(t, "resets", w.rungs(), strings.TrimSpace(strings.Repeat("link ", 6)))
@@ -81,7 +81,7 @@ func TestALastingSilenceEarnsOneReset(t *testing.T) {
 func TestSilenceNeverClimbs(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
 		w.locked(func() { w.ports[0].resets = []resetFate{fails} })
-		w.ports[0].Silence(true)
+		w.silence(w.ports[0], true)
 		time.Sleep(time.Hour)
 		equal(t, "resets", w.rungs(), "link")
 		equal(t, "service", w.status("eth0").Service, Degraded)
@@ -90,10 +90,10 @@ func TestSilenceNeverClimbs(t *testing.T) {
 
 func TestADeafNICThatShowsNothingIsCuredInTheEnd(t *testing.T) {
 	inWorld(t, func(w *world) { w.policy.SilencePatience = 20 * time.Second }, func(t *testing.T, w *world) {
-		w.ports[0].Silence(true)
+		w.silence(w.ports[0], true)
 		for range 2100 {
 			time.Sleep(10 * time.Millisecond)
-			w.ports[0].Silence(w.status("eth0").Resets == 0)
+			w.silence(w.ports[0], w.status("eth0").Resets == 0)
 		}
 		equal(t, "history", w.news(), "silent degraded silent lost restored")
 	})
@@ -115,12 +115,12 @@ func TestAOneWayPath(t *testing.T) {
 
 func TestABondMovesOffASilentMember(t *testing.T) {
 	inWorld(t, activeBackup, func(t *testing.T, w *world) {
-		w.ports[0].Silence(true)
+		w.silence(w.ports[0], true)
 		time.Sleep(1200 * time.Millisecond)
 		equal(t, "moves", w.did("activate", "reset"), "activate:eth1")
 		time.Sleep(50 * time.Second)
 		equal(t, "later", w.did("activate", "reset"), "")
-		equal(t, "history", w.news(), "silent degraded failover")
+		equal(t, "history", w.news(), "silent degraded failover degraded")
 		time.Sleep(time.Hour)
 		equal(t, "beyond the patience", w.did("activate", "reset"), "reset:eth0:link")
 	}, "eth1")
@@ -128,9 +128,9 @@ func TestABondMovesOffASilentMember(t *testing.T) {
 
 func TestABondReturnsFromAMemberThatDoesNoBetter(t *testing.T) {
 	inWorld(t, activeBackup, func(t *testing.T, w *world) {
-		w.ports[1].Silence(true) // unseen, on standby
+		w.silence(w.ports[1], true) // unseen, on standby
 		for range 5 {
-			pause(2*time.Second, w.ports[0])
+			w.pause(2*time.Second, w.ports[0])
 			time.Sleep(8 * time.Second)
 		}
 		equal(t, "moves", w.did("activate", "reset"), "activate:eth1 activate:eth0")
@@ -138,75 +138,86 @@ func TestABondReturnsFromAMemberThatDoesNoBetter(t *testing.T) {
 	}, "eth1")
 }
 
-// stallWithNoLink leaves eth0 reset by link, and waiting for its carrier.
-func stallWithNoLink(t *testing.T, w *world, cure nic.Rung) {
-	w.ports[0].Configure("route/default", "on")
-	w.ports[0].Break(sim.TransmitStall, cure)
+func TestAPauseOfTheSwitchResetsNoBondMember(t *testing.T) {
+	inWorld(t, activeBackup, func(t *testing.T, w *world) {
+		w.pause(2*time.Second, w.ports...)
+		time.Sleep(time.Hour)
+		equal(t, "moves", w.did("activate", "reset"), "activate:eth1")
+		equal(t, "service", w.status("eth0").Service+w.status("eth1").Service, OK+OK)
+	}, "eth1")
+}
+
+func (w *world) untilReset() {
 	for w.status("eth0").Resets == 0 {
 		time.Sleep(10 * time.Millisecond)
 	}
-	w.ports[0].PullCable(true)
-	time.Sleep(28 * time.Second)
-	s := w.status("eth0")
-	contains(t, "reason", s.Reason, "waits for its link")
-	equal(t, "lost, but neither dropping nor stranded", s.Service == Lost && !s.DropMode && !s.Stranded, true)
-	equal(t, "resets", w.rungs(), "link")
 }
 
-func TestASlowLinkGetsOneRung(t *testing.T) {
-	inWorld(t, nil, func(t *testing.T, w *world) {
-		stallWithNoLink(t, w, nic.RungLink)
-		w.ports[0].PullCable(false)
-		time.Sleep(time.Minute)
-		h := w.take()
-		equal(t, "history", classes(h)+w.did("reset"), "stall lost lost restored")
-		equal(t, "no case", h[2].Evidence[ereports.Hearsay], "true")
-		outage, _ := time.ParseDuration(h[3].Evidence[ereports.OutageMS] + "ms")
-		equal(t, "one incident, to the link's return", h[3].ENA == h[0].ENA && h[3].Evidence["rungs"] == "link" && outage > 28*time.Second, true)
-		equal(t, "the route", w.ports[0].value("route/default"), "on")
-	})
-}
-
-func TestWhileTheLinkIsAwaited(t *testing.T) {
+func TestWhatEndsNoSilence(t *testing.T) {
 	for name, c := range map[string]struct {
-		cure      nic.Rung
 		meanwhile func(*testing.T, *world)
 		rungs     string
-		route     string
 	}{
-		"an hour passes":          {nic.RungLink, func(*testing.T, *world) { time.Sleep(time.Hour) }, "", "on"},
-		"the fault was not cured": {nic.RungRebind, func(*testing.T, *world) {}, "rebind", "on"},
-		"the device dies":         {nic.RungLink, func(_ *testing.T, w *world) { w.ports[0].Break(sim.FallenOffBus, nic.RungRemove) }, "remove", "on"},
-		"its driver gives it up":  {nic.RungLink, func(_ *testing.T, w *world) { w.ports[0].Say(firmwareLine) }, "remove", "on"},
-		"the daemon is killed":    {nic.RungLink, func(_ *testing.T, w *world) { w.kill(); w.start() }, "", "on"},
-		"the route is deleted":    {nic.RungLink, func(_ *testing.T, w *world) { w.ports[0].Configure("route/default", "") }, "", ""},
-		"an operator asks for more": {nic.RungLink, func(t *testing.T, w *world) {
-			contains(t, "the answer", fmt.Sprint(w.proc.Reset(t.Context(), "eth0", nic.RungFunction)), "waits for its link")
-		}, "function", "on"},
-		"an operator sets it down": {nic.RungLink, func(_ *testing.T, w *world) { w.ports[0].Configure(nic.KeyAdmin, "down") }, "", "on"},
+		"a set": {func(t *testing.T, w *world) {
+			equal(t, "set", w.proc.Set(t.Context(), "eth0", map[string]string{"promisc": "on"}), nil)
+		}, "link"},
+		"a restart of the daemon": {func(_ *testing.T, w *world) { w.stop(); w.start() }, ""},
+		"the switch's own frame, after the reset": {func(_ *testing.T, w *world) {
+			w.untilReset()
+			time.Sleep(time.Second)
+			w.locked(func() { w.ports[0].edit = func(s *nic.Sample) { s.RxPackets++ } })
+		}, "link"},
+		"an operator's down and up, during the check": {func(_ *testing.T, w *world) {
+			w.untilReset()
+			time.Sleep(2 * time.Second)
+			w.ports[0].Configure(nic.KeyAdmin, "down")
+			time.Sleep(time.Minute)
+			w.ports[0].Configure(nic.KeyAdmin, "up")
+		}, "link"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			inWorld(t, nil, func(t *testing.T, w *world) {
-				stallWithNoLink(t, w, c.cure)
+				w.silence(w.ports[0], true)
+				time.Sleep(20 * time.Second)
 				c.meanwhile(t, w)
-				time.Sleep(time.Minute)
-				w.ports[0].PullCable(false)
-				time.Sleep(time.Minute)
-				equal(t, "further resets", w.rungs(), c.rungs)
-				equal(t, "service", w.status("eth0").Service, OK)
-				equal(t, "the route", w.ports[0].value("route/default"), c.route)
-				h := w.take()
-				equal(t, "one incident", h[len(h)-1].ENA, h[0].ENA)
+				time.Sleep(20 * time.Minute)
+				equal(t, "resets", w.rungs(), c.rungs)
+				equal(t, "restored", strings.Contains(w.news(), "restored") || w.status("eth0").Service != Degraded, false)
+				w.silence(w.ports[0], false)
+				time.Sleep(5 * time.Second)
+				equal(t, "history", w.news(), "restored")
 			})
 		})
 	}
 }
 
-func TestAnInterfaceThatStaysDownHasFailedItsRung(t *testing.T) {
+func TestADeviceThatFailsInItsResetForSilenceClimbs(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
-		w.locked(func() { w.ports[0].refuses = nic.KeyAdmin })
-		w.ports[0].Break(sim.TransmitStall, nic.RungLink)
-		time.Sleep(15 * time.Second)
+		w.silence(w.ports[0], true)
+		w.untilReset()
+		w.ports[0].Break(sim.TransmitStall, nic.RungRebind)
+		w.silence(w.ports[0], false)
+		time.Sleep(time.Minute)
 		equal(t, "resets", w.rungs(), "link rebind")
+		equal(t, "history", w.news(), "silent degraded silent lost inval_state restored")
 	})
+}
+
+func TestWeakSignsOfAStallStillReachTheRungThatCuresIt(t *testing.T) {
+	var missed uint64
+	for name, edit := range map[string]func(*nic.Sample){
+		"only rx_dropped rises": func(s *nic.Sample) { s.RxDropped, s.RxMissed = s.RxMissed, 0 },
+		"the count of misses is slow": func(s *nic.Sample) {
+			if time.Now().UnixMilli()%3000 < 200 {
+				missed = s.RxMissed
+			}
+			s.RxMissed = missed
+		},
+	} {
+		inWorld(t, func(w *world) { w.ports[0].edit = edit }, func(t *testing.T, w *world) {
+			w.ports[0].Break(sim.ReceiveStall, nic.RungRebind)
+			time.Sleep(2 * time.Minute)
+			equal(t, name, w.rungs()+" "+string(w.status("eth0").Service), "link rebind ok")
+		})
+	}
 }

@@ -57,7 +57,7 @@ func playStateMachine(t *rapid.T) {
 	w.locked(func() { w.diskStuck, w.ports[0].resets, w.ports[1].resets = false, nil, nil })
 	for _, m := range models {
 		m.unplug(w, false)
-		m.silence(w, false)
+		w.silence(m.port, false)
 		m.PullCable(false)
 		_ = w.proc.Retire(m.name, false)
 	}
@@ -79,7 +79,7 @@ func act(t *rapid.T, w *world, m *model, step int) {
 		w.locked(func() { m.truth.broke(fault, cure) })
 		m.Break(fault, cure)
 	case "silence":
-		m.silence(w, on())
+		w.silence(m.port, on())
 	case "cable":
 		m.PullCable(on())
 	case "unplug":
@@ -123,11 +123,6 @@ func act(t *rapid.T, w *world, m *model, step int) {
 	case "disk":
 		w.locked(func() { w.diskStuck = !w.diskStuck })
 	}
-}
-
-func (m *model) silence(w *world, on bool) {
-	w.locked(func() { m.truth.silence(on) })
-	m.Silence(on)
 }
 
 func (m *model) unplug(w *world, out bool) {

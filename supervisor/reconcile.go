@@ -14,7 +14,6 @@ import (
 )
 
 const (
-	pollEvery = 20 * time.Millisecond
 	// askEvery spaces out the queries of a link that is training. On some
 	// devices each is a firmware command.
 	askEvery = 500 * time.Millisecond
@@ -24,8 +23,12 @@ const (
 	settlePause  = 250 * time.Millisecond
 )
 
-// errNoLink is returned only for a device that is otherwise sound.
-var errNoLink = errors.New("the link did not come back")
+var (
+	// errNoLink is returned only for a device that is otherwise sound.
+	errNoLink = errors.New("the link did not come back")
+	// errSetDown is returned for an interface that took every setting, and is down all the same.
+	errSetDown = errors.New("the interface is down")
+)
 
 // A goal is what reconcile is to bring about.
 type goal struct {
@@ -83,15 +86,26 @@ func (m *machine) reconcile(ctx context.Context, g goal) (o outcome, err error) 
 		}
 		if err := m.awaitLink(ctx, g.link && !o.noLink); errors.Is(err, errNoLink) {
 			o.noLink = true
+		} else if errors.Is(err, errSetDown) && o.refused != nil {
+			return o, fmt.Errorf("the interface would not come up: %w", o.refused)
 		} else if err != nil {
 			return o, err
 		}
-		// Another round could restart the link's training.
-		if agrees() || o.noLink && !g.hurry {
+		// Another round could restart the link's training, unless that needs what this one left out.
+		if agrees() || o.noLink && !g.hurry && !o.surelyLacks(settings) {
 			break
 		}
 	}
 	return o, err
+}
+
+// surelyLacks reports whether a setting that was not among those applied reads back wrong, link or no link.
+func (o *outcome) surelyLacks(applied nic.Settings) bool {
+	return slices.ContainsFunc(o.missing, func(key string) bool {
+		_, tried := applied[key]
+		_, shown := o.snap.Settings[key]
+		return !tried && shown && !slices.Contains(o.snap.Unsure, key)
+	})
 }
 
 func replayable(want, have nic.Settings) []string {
@@ -131,10 +145,13 @@ func broken(s nic.Sample) error {
 // awaitLink waits until the driver has the device in service, and for a link if one is due.
 func (m *machine) awaitLink(ctx context.Context, due bool) error {
 	var a nic.Answer
-	for i := range max(1, m.policy.LinkTimeout/pollEvery) {
+	var nextQuery time.Duration
+	told := false
+	for passed := range poll(m.policy.LinkTimeout, pollEvery) {
 		changes := m.sample.LinkChanges
 		m.resample(ctx)
-		if s := m.sample; s.Carrier || s.LinkChanges != changes || a.Detached || i%(askEvery/pollEvery) == 0 {
+		if s := m.sample; s.Carrier || s.LinkChanges != changes || a.Detached || passed >= nextQuery {
+			nextQuery = passed + askEvery
 			var err error
 			if a, err = m.dev.query(ctx, false); err != nil {
 				return fmt.Errorf("the device does not answer: %w", err)
@@ -147,7 +164,10 @@ func (m *machine) awaitLink(ctx context.Context, due bool) error {
 		if broken(m.sample) != nil && !a.Detached {
 			return nil // No link will come, and whatever follows finds out why.
 		}
-		time.Sleep(pollEvery)
+		if passed >= slowLink && !told && m.phase.inRecovery() && errors.Is(whyNoLink(a), errNoLink) {
+			told = true
+			m.postWaiting(m.incident, waitsForLink)
+		}
 	}
 	return whyNoLink(a)
 }
@@ -158,7 +178,7 @@ func whyNoLink(a nic.Answer) error {
 	case a.Detached:
 		return errors.New("the driver keeps the device detached")
 	case !a.Up:
-		return errors.New("the interface would not come up")
+		return errSetDown
 	}
 	return errNoLink
 }

@@ -32,10 +32,10 @@ func (m *machine) recover(ctx context.Context) {
 			m.restore(work, inc)
 			return
 		}
-		m.failed(inc, a, err)
+		m.failed(work, inc, a, err)
 	}
 	m.leaveDropMode(work)
-	if inc.noLink {
+	if inc.noLink() {
 		m.awaitLinkAside(work, inc)
 	}
 	inc.reply(errStopping)
@@ -45,7 +45,7 @@ func (m *machine) enterDropMode(ctx context.Context, inc *incident) {
 	m.forget()
 	m.path.failedOver = false
 	m.history.silenceReset = m.history.silenceReset || inc.certainty != watchdog.Certain
-	inc.epoch = m.sample.Epoch
+	inc.epoch, inc.noLinkAt = m.sample.Epoch, time.Time{}
 	inc.Receive = inc.Receive || m.conditions[ereports.LinkSilent] != "" && !m.path.oneWay
 	inc.Whole = inc.Whole || !inc.resumed
 	m.prepare(ctx, inc)
@@ -99,13 +99,15 @@ func (m *machine) postLoss(inc *incident) {
 }
 
 // failed takes what a failed attempt shows as evidence.
-func (m *machine) failed(inc *incident, a attempt, err error) {
-	inc.noLink = errors.Is(err, errNoLink)
-	if inc.noLink {
+func (m *machine) failed(ctx context.Context, inc *incident, a attempt, err error) {
+	if errors.Is(err, errNoLink) {
+		inc.noLinkAt = time.Now()
 		return
 	}
-	if !inc.resetFailed && !errors.Is(err, nic.ErrAbsent) {
-		inc.setCertainty(watchdog.Certain) // The device itself has now shown something.
+	if inc.certainty != watchdog.Certain && !inc.resetFailed && m.blamesDevice(ctx, err) {
+		inc.setCertainty(watchdog.Certain)
+		inc.findings = []watchdog.Finding{{Class: ereports.DeviceInvalidState, Detail: "after a reset for silence: " + err.Error()}}
+		m.postCause(ctx, inc)
 	}
 	if a.name != "" {
 		m.log().Warn("reset failed", "rung", a.name, "error", err)
@@ -113,36 +115,10 @@ func (m *machine) failed(inc *incident, a attempt, err error) {
 	}
 }
 
-// awaitLinkAside hands the NIC back to the host and the watchdog while its link
-// trains, or its cable is out. That can take any time, and must hold up nobody.
-func (m *machine) awaitLinkAside(ctx context.Context, inc *incident) {
-	why := inc.Cause + "; " + m.next(inc).reason
-	m.adopt(m.want(), inc.readBack)
-	m.dog.ExpectLink()
-	m.history.climb.retryAt = time.Time{}
-	inc.Whole, inc.agreed, inc.resumed, inc.noLink, inc.unwellAt = true, false, false, false, time.Now()
-	m.journal(ctx, inc.Recovery)
-	evidence := inc.lossEvidence()
-	evidence[ereports.Hearsay] = "true"
-	m.postLost(inc.ena(), why, evidence)
-	m.enter(awaitingLink)
-	inc.reply(errors.New(why))
-}
-
-// linkReturned runs step 6, which has had to wait for it.
-func (m *machine) linkReturned(ctx context.Context) {
-	inc, work := m.incident, context.WithoutCancel(ctx)
-	switch err := m.check(work, inc); {
-	case err == nil:
-		m.forget()
-		m.capture(work)
-		m.restore(work, inc)
-	case !errors.Is(err, errNoLink):
-		m.failed(inc, attempt{name: string(inc.cure)}, err)
-		inc.reason = fmt.Sprintf("the link is back, but %v", err)
-		m.enter(recovering)
-		m.recover(ctx)
-	}
+// blamesDevice reports whether a failed replay or check cannot be someone else's doing.
+func (m *machine) blamesDevice(ctx context.Context, err error) bool {
+	m.resample(ctx)
+	return m.sample.Present && !m.sample.HostBusy && !errors.Is(err, nic.ErrAbsent) && !errors.Is(err, errSetDown)
 }
 
 // restore ends an incident whose device works.

@@ -49,41 +49,59 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 func (m *machine) check(ctx context.Context, inc *incident) error {
 	failpoint.At("replayed")
 	inc.transmits = false
-	trial := watchdog.NewTrial(m.policy.Watchdog, inc.Receive)
-	for range m.policy.LinkTimeout/pollEvery + 2*m.policy.Watchdog.Indirect/pollEvery {
+	trial, replies := watchdog.NewTrial(m.policy.Watchdog, inc.Receive), m.sample.Replies
+	for range poll(m.policy.LinkTimeout+2*m.policy.Watchdog.Indirect, pollEvery/2) {
 		if !m.resample(ctx) {
 			return errors.New("the device's counters cannot be read")
 		}
 		if !m.sample.Carrier && broken(m.sample) == nil {
 			if !inc.Carrier {
 				return m.awaitLink(ctx, false)
+			} else if !m.sample.Up {
+				break
 			}
-			time.Sleep(pollEvery)
 			continue
 		}
 		probe, done, err := trial.Observe(time.Now(), m.sample)
-		inc.transmits, inc.prompt = trial.Transmits, trial.Prompt
+		inc.transmits, inc.receives, inc.prompt = trial.Transmits, trial.Receives, trial.Prompt
+		if done && err == nil && inc.Receive && inc.receives && m.conditions[ereports.LinkSilent] != "" {
+			inc.prompt = m.awaitAnswer(ctx, replies) && inc.prompt
+		}
 		if done {
-			return m.conclude(ctx, inc, trial.Receives, err)
+			return m.conclude(ctx, inc, err)
 		}
 		if err := m.dev.probe(ctx, probe); err != nil {
-			return m.conclude(ctx, inc, false, fmt.Errorf("sending a test frame: %w", err))
+			return m.conclude(ctx, inc, fmt.Errorf("sending a test frame: %w", err))
 		}
-		time.Sleep(pollEvery / 2)
 	}
-	return m.conclude(ctx, inc, false, errNoLink)
+	return m.conclude(ctx, inc, errNoLink)
+}
+
+// awaitAnswer ends a silence if a neighbour answers. Other frames will not do:
+// a switch sends its own before it forwards any.
+func (m *machine) awaitAnswer(ctx context.Context, replies uint64) bool {
+	var nextProbe time.Duration
+	for passed := range poll(m.policy.Watchdog.RxStall, pollEvery) {
+		m.resample(ctx)
+		if m.sample.Replies != replies || !m.asks() {
+			m.endSilence()
+			return true
+		}
+		if passed >= nextProbe {
+			nextProbe = passed + m.policy.Watchdog.Interval
+			_ = m.dev.probe(ctx, nic.ProbeNeighbours) // Then no answer comes.
+		}
+	}
+	m.setCondition(ereports.LinkSilent, "no neighbour has answered since the reset")
+	return false
 }
 
 // conclude asks the device for the last word on a trial.
-func (m *machine) conclude(ctx context.Context, inc *incident, received bool, failure error) error {
+func (m *machine) conclude(ctx context.Context, inc *incident, failure error) error {
 	if err := broken(m.sample); err != nil {
 		return err
 	}
-	deaf := inc.Receive && !received
-	if failure == nil && !deaf {
-		if inc.Receive {
-			m.endSilence()
-		}
+	if failure == nil && (!inc.Receive || inc.receives) {
 		return m.awaitLink(ctx, false)
 	}
 	switch a, err := m.dev.query(ctx, true); {

@@ -42,9 +42,14 @@ func newReporter(cfg Config, info nic.Info, store func(state.Told)) reporter {
 // inherit takes what an earlier process has told, and not seen end.
 func (r *reporter) inherit(told state.Told) {
 	r.told, r.confirmBy = told, time.Now().Add(confirmWithin)
+	if told.Silent {
+		r.degradedENA = ereports.ENA(told.Degraded)
+		r.conditions = map[condition]string{ereports.LinkSilent: "no neighbour has answered since before the daemon started"}
+	}
 }
 
 func (r *reporter) tell(told state.Told) {
+	told.Silent = r.silent()
 	if r.told != told {
 		r.told = told
 		r.store(told)
@@ -86,7 +91,7 @@ func (r *reporter) postFatal(ena ereports.ENA, findings []watchdog.Finding, evid
 			e.Evidence[ereports.DetectedMS] = milliseconds(f.Age)
 		}
 		maps.Copy(e.Evidence, f.Evidence)
-		if f.Certainty == watchdog.Possible {
+		if f.Certainty != watchdog.Certain {
 			e.Evidence[ereports.Hearsay] = "true"
 		}
 		e = r.post(e)

@@ -34,25 +34,23 @@ func (m *machine) respond(ctx context.Context, findings []watchdog.Finding) bool
 	e.hostBusy = m.sample.HostBusy
 	r, started := m.decide(e, func(inc *incident) {
 		told := m.phase == heldBack && inc.Cause != ""
+		findings[0].Certainty = inc.certainty
 		inc.blame(findings)
 		if told {
 			inc.findings = nil
 		}
 		// The fault itself may have taken the link down, unless the back end was there to see.
 		inc.Carrier = inc.Carrier || m.sample.Carrier || m.sample.Failure == nil && m.link.upWithin(m.policy.Watchdog.Grace+m.policy.Watchdog.Command)
+		inc.linkFault = inc.linkFault || inc.Carrier && !m.sample.Carrier && m.phase == watching
 	})
 	switch {
 	case started:
 		m.recover(ctx)
-	case r.action == failOver:
-		// What follows the move is told first, so that the history has its cause.
-		m.history.failedOverAt = e.now
-		started = m.respond(ctx, findings)
-		if !started {
+	case r.certainty != watchdog.Certain:
+		m.noteSilence(findings[0], r.reason)
+		if r.action == failOver {
 			m.failOver(ctx, r)
 		}
-	case e.certainty != watchdog.Certain:
-		m.noteSilence(findings[0], r.reason)
 	default:
 		m.holdBack(ctx, findings, r.reason)
 	}
@@ -71,7 +69,7 @@ func (m *machine) decide(e evidence, describe func(*incident)) (r response, star
 	}
 	inc := m.open(m.sharedENA())
 	inc.trigger, inc.reason, inc.repeats, inc.Rung = e.trigger, r.reason, r.repeats, cmp.Or(r.rung, e.remedy)
-	inc.setCertainty(e.certainty)
+	inc.setCertainty(r.certainty)
 	describe(inc)
 	m.enter(recovering)
 	return r, true

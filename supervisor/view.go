@@ -15,6 +15,7 @@ type view struct {
 	phase    phase
 	observed bool
 	ena      ereports.ENA // of the incident in hand
+	noLinkAt time.Time    // likewise
 
 	sample     nic.Sample
 	seen       bool // a sample has been taken
@@ -30,7 +31,7 @@ func (m *machine) view() view {
 		sample: m.sample, seen: m.seen, counters: m.counters, speed: m.link.speed, answeredAt: m.path.answeredAt,
 		dropping: m.dev.dropping, resets: m.dev.resetCount}
 	if m.incident != nil {
-		v.ena = m.incident.ena()
+		v.ena, v.noLinkAt = m.incident.ena(), m.incident.noLinkAt
 	}
 	return v
 }

@@ -46,10 +46,13 @@ type port struct {
 	shares []*port // are hit by RungRemove too
 	// resets says how the coming ones go.
 	resets  []resetFate
-	refuses string // a setting that Apply ignores
-	shut    bool   // drop-mode
-	unheard bool   // the neighbours get no question
-	standby bool   // in its bond
+	refuses string            // a setting that Apply ignores
+	shut    bool              // drop-mode
+	cut     bool              // off from the network
+	unheard bool              // the neighbours get no question
+	standby bool              // in its bond
+	edit    func(*nic.Sample) // if not nil
+	called  uint64            // frames from other members, and all that a standby receives
 	truth   truth
 	// inDropMode lists the values that reached the device then.
 	inDropMode []string
@@ -169,6 +172,15 @@ func (w *world) did(prefixes ...string) string {
 	}), " ")
 }
 
+// silence cuts a port off from the network, or joins it again.
+func (w *world) silence(p *port, on bool) {
+	w.locked(func() {
+		p.cut = on
+		p.truth.silence(on)
+	})
+	p.Silence(on)
+}
+
 func (p *port) value(key string) string {
 	snap, _ := p.Settings(context.Background(), nic.ScopeAll)
 	return snap.Settings[key].Value
@@ -256,7 +268,10 @@ func (h handle) Sample(ctx context.Context) (nic.Sample, error) {
 	s, err := h.NIC.Sample(ctx)
 	h.p.w.locked(func() {
 		if h.standby {
-			s.Neighbours = 0
+			s.Neighbours, s.RxPackets = 0, h.called
+		}
+		if h.edit != nil {
+			h.edit(&s)
 		}
 	})
 	return s, err
@@ -266,11 +281,23 @@ func (h handle) Activate(context.Context) error {
 	return h.write("activate:"+h.name, func() error {
 		h.p.w.locked(func() {
 			for _, p := range h.p.w.ports {
-				p.standby = p != h.port
+				s, _ := p.Sample(context.Background())
+				p.standby, p.called = p != h.port, s.RxPackets
 			}
 		})
 		return nil
 	})
+}
+
+func (h handle) Broadcast(context.Context) error {
+	h.p.w.locked(func() {
+		for _, p := range h.p.w.ports {
+			if p != h.port && !p.cut && !h.cut {
+				p.called++
+			}
+		}
+	})
+	return nil
 }
 
 func (h handle) Apply(ctx context.Context, want nic.Settings) error {

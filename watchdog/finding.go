@@ -32,7 +32,7 @@ type Finding struct {
 	Age       time.Duration // how long the evidence has stood
 	Remedy    nic.Rung      // the gentlest rung that could cure it
 	Receive   bool          // only frames arriving prove a cure
-	Hearsay   bool          // Certainty is Possible
+	Hearsay   bool          // it is less than Certain, so the network may be to blame
 }
 
 // A symptom is all that a detector says of a failure. What could cure it is
@@ -42,7 +42,7 @@ type symptom Finding
 var (
 	txStall       = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink}
 	rxStall       = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true}
-	rxStallLikely = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true, Certainty: Likely}
+	rxStallLikely = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true, Certainty: Likely, Hearsay: true}
 	silence       = symptom{Class: ereports.LinkSilent, Remedy: nic.RungLink, Receive: true, Certainty: Possible, Hearsay: true}
 	noResponse    = symptom{Class: ereports.DeviceNoResponse, Remedy: nic.RungRebind}
 	busDisabled   = symptom{Class: ereports.BusDisabled, Remedy: nic.RungRebind}

@@ -2,6 +2,7 @@ package watchdog
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/nic"
@@ -25,18 +26,23 @@ type receive struct {
 	since      moment // the first probe since anything arrived
 	oneWay     moment // since when frames have arrived, though they answer no more
 
-	missed, dropped rise
+	missed, dropped rise // since anything arrived
+	dropping        rise // whether or not anything does
+	noisy           bool // it rose steadily while frames still arrived
 	registers       nic.Receiver
 	shownAt         moment // when they first showed a stopped receiver
 }
 
-// A rise follows a counter of lost frames while nothing arrives.
+// A rise follows a run of increases in a counter of lost frames.
 type rise struct {
 	first, last moment
 	count       int
 }
 
-func (r *rise) observe(now moment, rose bool) {
+func (r *rise) observe(now moment, rose bool, longestGap time.Duration) {
+	if now-r.last > longestGap {
+		*r = rise{}
+	}
 	if rose {
 		hold(&r.first, true, now)
 		r.last = now
@@ -53,6 +59,9 @@ func (r *receive) forget() {
 	r.clear()
 }
 
+// restart keeps what is known of the neighbours: a reset does not explain their silence.
+func (r *receive) restart() { *r = receive{answering: r.answering, noisy: r.noisy} }
+
 // clear drops what an arriving frame disproves.
 func (r *receive) clear() {
 	r.since, r.missed, r.dropped, r.shownAt = 0, rise{}, rise{}, 0
@@ -67,11 +76,7 @@ func (r *receive) observe(in *input, out *output) {
 	replied := in.Replies != in.prev.Replies
 	r.flow.observe(in.now, in.RxPackets != in.prev.RxPackets)
 	r.followNeighbours(in, replied)
-	if replied || !r.flow.idle {
-		r.clear()
-	} else {
-		r.followCounters(in)
-	}
+	r.followCounters(in, replied || !r.flow.idle)
 	if replied && r.flow.idle {
 		r.flow.streak = 0
 	}
@@ -114,14 +119,16 @@ func (r *receive) followNeighbours(in *input, replied bool) {
 	}
 }
 
-func (r *receive) followCounters(in *input) {
-	r.missed.observe(in.now, in.RxMissed > in.prev.RxMissed)
-	r.dropped.observe(in.now, in.RxDropped > in.prev.RxDropped)
-	for _, counter := range []*rise{&r.missed, &r.dropped} {
-		if in.now-counter.last > 2*in.cfg.Indirect {
-			*counter = rise{}
-		}
+func (r *receive) followCounters(in *input, arrived bool) {
+	gap, dropped := 2*in.cfg.Indirect, in.RxDropped > in.prev.RxDropped
+	r.dropping.observe(in.now, dropped, gap)
+	if arrived {
+		r.noisy = r.dropping.sustained()
+		r.clear()
+		return
 	}
+	r.missed.observe(in.now, in.RxMissed > in.prev.RxMissed, gap)
+	r.dropped.observe(in.now, dropped, gap)
 }
 
 // onset is when a silence began: with the last of a steady flow, or else with the first question.
@@ -164,14 +171,14 @@ func (r *receive) silence(in *input) suspicion {
 	if r.unanswered < unansweredProbes {
 		d.limit = max(d.limit, in.now-d.since+in.cfg.Interval)
 	}
-	// Some drivers count there what their filters refuse, so it is no proof.
-	dropping := r.dropped.sustained() && r.dropped.last-r.dropped.first >= in.cfg.Indirect
-	d.finding = func() Finding {
-		const detail = "nothing arrives, and no neighbour answers any more"
-		if dropping {
+	const detail = "nothing arrives, and no neighbour answers any more"
+	d.finding = func() Finding { return silence.finding(detail) }
+	// Linux lets a driver count there what its address filter refuses, so it is no proof.
+	if !r.noisy && r.dropped.sustained() && r.dropped.last-r.dropped.first >= in.cfg.Indirect && r.unanswered >= unansweredProbes {
+		d.since, d.limit = r.dropped.first, in.cfg.Indirect
+		d.finding = func() Finding {
 			return rxStallLikely.finding("receive stall: " + detail + ", while the count of dropped frames rises")
 		}
-		return silence.finding(detail)
 	}
 	return d
 }

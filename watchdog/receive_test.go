@@ -42,6 +42,16 @@ func TestWhatAddsNothingToASilence(t *testing.T) {
 	}
 }
 
+func TestACounterThatAlwaysRisesSaysNothing(t *testing.T) {
+	filtering := every(10, func(r *rig) { r.s.RxDropped++ })
+	r := newRig(Defaults(), 1, true)
+	r.run(time.Minute, then(flowing, filtering))
+	r.patient = true
+	if fatal, at := r.run(5*time.Minute, then(nobodyHome, filtering)); fatal != nil {
+		t.Errorf("after %v: %+v", at, fatal)
+	}
+}
+
 func TestCountersThatGoOnRisingInASilence(t *testing.T) {
 	for name, c := range map[string]struct {
 		each   func(*rig)

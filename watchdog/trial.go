@@ -42,7 +42,7 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 	}
 	t.Receives = s.RxPackets != t.first.RxPackets || s.Replies != t.first.Replies
 	age := now.Sub(t.began)
-	t.missed.observe(age, s.RxMissed > t.last.RxMissed)
+	t.missed.observe(age, s.RxMissed > t.last.RxMissed, t.cfg.Indirect)
 	t.last = s
 
 	t.Prompt = t.Prompt || t.Receives && age <= t.cfg.RxStall

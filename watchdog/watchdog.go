@@ -102,7 +102,8 @@ func New(cfg Config) *Watchdog {
 // Restart forgets all suspicions, as after a reset, and any query in flight.
 func (w *Watchdog) Restart() {
 	w.last.Present, w.query, w.detached, w.failed, w.receivedAt = false, query{}, false, 0, 0
-	w.rx, w.cmd, w.bus, w.reports = receive{}, command{}, transport{}, reports{}
+	w.cmd, w.bus, w.reports = command{}, transport{}, reports{}
+	w.rx.restart()
 	w.tx.forget()
 	w.quality.restart()
 }

@@ -73,7 +73,6 @@ func TestSilentBondMember(t *testing.T) {
 	})
 	step(t, g, "and returns from a member that does no better", func(t *testing.T) {
 		on(mend, "tap0")
-		g.FarSh("ip neigh flush dev sw") // for a broadcast, which a standby member hears
 		d.await("eth0", supervisor.OK)
 		since := time.Now()
 		on(cut, "tap0", "tap1")

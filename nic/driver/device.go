@@ -30,6 +30,7 @@ type hostSide interface {
 	nic.Device
 	Questions() ([][]byte, error)
 	Activate(ctx context.Context) error
+	Broadcast(ctx context.Context) error
 }
 
 // A device implements Device, and raw.NIC for package tap.
@@ -159,6 +160,9 @@ func (d *device) Info() nic.Info {
 
 // Activate makes the interface the active member of its bond.
 func (d *device) Activate(ctx context.Context) error { return d.host.Activate(ctx) }
+
+// Broadcast gives the other members of its bond something to hear.
+func (d *device) Broadcast(ctx context.Context) error { return d.host.Broadcast(ctx) }
 
 // Evidence implements nic.Device.
 func (d *device) Evidence(context.Context) (map[string]string, error) {

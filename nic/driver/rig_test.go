@@ -69,6 +69,8 @@ type simulatedHost struct{ *sim.NIC }
 
 func (simulatedHost) Activate(context.Context) error { return errors.ErrUnsupported }
 
+func (simulatedHost) Broadcast(context.Context) error { return errors.ErrUnsupported }
+
 func (h simulatedHost) Questions() ([][]byte, error) {
 	return nil, h.Probe(context.Background(), nic.ProbeNeighbours)
 }

@@ -17,8 +17,12 @@ var cheapCounters = []string{
 	"ena", "gve", "hv_netvsc", "virtio_net", "vmxnet3", "tun", "veth",
 }
 
-// dropsEvery spaces out the readings of the drop counters.
-const dropsEvery = slowEvery / 2
+// The drop counters matter while nothing arrives. At other times it is enough
+// to know whether they rise anyway.
+const (
+	dropsEvery     = slowEvery / 2
+	busyDropsEvery = 4 * slowEvery
+)
 
 // counterFiles follows an interface's frame counters. Each reading makes the
 // driver gather all that it has.
@@ -52,7 +56,7 @@ func (c *counterFiles) read(s *nic.Sample, now time.Time, needed bool) error {
 		if err := errors.Join(txErr, rxErr); err != nil {
 			return err
 		}
-		if rx == c.rx && now.Sub(c.dropsAt) >= dropsEvery { // They matter only while nothing arrives.
+		if age := now.Sub(c.dropsAt); rx == c.rx && age >= dropsEvery || age >= busyDropsEvery {
 			c.dropsAt, c.missed = now, 0
 			c.dropped, _ = c.files[2].Number()
 			for _, f := range c.files[3:] {

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -17,8 +18,7 @@ func (d *device) Probe(ctx context.Context, p nic.Probe) error {
 		return nic.ErrAbsent
 	}
 	id, a := d.where()
-	idle := standby(id.Name, a.Bond)
-	d.querier.standby.Store(idle)
+	idle := d.followStandby(id.Name, a.Bond)
 	var errs []error
 	if p&nic.ProbeTransmit != 0 {
 		from, err := net.ParseMAC(sourceMAC(id, a.Bond, idle))
@@ -38,10 +38,23 @@ func (d *device) Probe(ctx context.Context, p nic.Probe) error {
 	return errors.Join(errs...)
 }
 
+// Broadcast gives the other members of the device's bond something to hear.
+func (d *device) Broadcast(ctx context.Context) error {
+	b := d.current()
+	if b == nil {
+		return nic.ErrAbsent
+	}
+	id, a := d.where()
+	from, err := net.ParseMAC(sourceMAC(id, a.Bond, standby(id.Name, a.Bond)))
+	if err := cmp.Or(ctx.Err(), err); err != nil {
+		return err
+	}
+	return d.prober.Broadcast(b.index, from)
+}
+
 // Questions is a neighbour probe whose frames the caller sends, as package driver does.
 func (d *device) Questions() ([][]byte, error) {
-	if id, a := d.where(); standby(id.Name, a.Bond) {
-		d.querier.standby.Store(true)
+	if id, a := d.where(); d.followStandby(id.Name, a.Bond) {
 		return nil, nil
 	}
 	return d.prober.Questions()
@@ -65,12 +78,21 @@ func (d *device) pickNeighbours(c *nl.Conn, link nl.Link) {
 		return
 	}
 	_, a := d.where()
-	d.querier.standby.Store(standby(link.Name, a.Bond))
+	d.followStandby(link.Name, a.Bond)
 	if changes := d.host.changes.Load(); changes != d.querier.surveyed.Load() || d.prober.Due() {
 		if d.prober.Survey(c, link) == nil {
 			d.querier.surveyed.Store(changes)
 		}
 	}
+}
+
+func (d *device) followStandby(name, bond string) bool {
+	idle := standby(name, bond)
+	d.querier.standby.Store(idle)
+	if idle {
+		d.prober.Abandon()
+	}
+	return idle
 }
 
 // standby reports whether a NIC's master is not using it. A frame from it with

@@ -206,6 +206,22 @@ func (p *Prober) collect() {
 	}
 }
 
+// Abandon stops waiting for answers. On standby, they are to another member's questions.
+func (p *Prober) Abandon() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.asked, p.awaiting = time.Time{}, 0
+}
+
+// Broadcast sends a frame that every other port on the segment receives, and ignores.
+func (p *Prober) Broadcast(index uint32, from net.HardwareAddr) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	frame := frames.Idle(from)
+	copy(frame, "\xff\xff\xff\xff\xff\xff")
+	return p.ask.send(index, frame)
+}
+
 // Heard returns nic.Sample's Neighbours, Replies and Unasked.
 func (p *Prober) Heard() (neighbours int, replies, unasked uint64) {
 	p.mu.Lock()

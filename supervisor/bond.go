@@ -1,0 +1,88 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// A member is a device that can do its part in a bond. Not every back end's can.
+type member interface {
+	// Activate makes the bond use it.
+	Activate(ctx context.Context) error
+	// Broadcast sends a frame that the other members should receive.
+	Broadcast(ctx context.Context) error
+}
+
+// callFromOtherMembers gives a member on standby something to hear. It may not
+// ask the neighbours, and on a quiet segment would seem deaf.
+func (m *machine) callFromOtherMembers(ctx context.Context) {
+	for _, other := range m.members(m.dev.raw.Info().Team) {
+		if v, _ := other.board.read(); v.phase == watching && v.sample.Carrier && other.policy.Watchdog.Probe != 0 {
+			if err := m.dev.onMember(ctx, other.dev.raw, member.Broadcast); err != nil {
+				m.log().Debug("calling from another member", "error", err)
+			}
+		}
+	}
+}
+
+func (m *machine) failOver(ctx context.Context, r response) {
+	m.history.failedOverAt = time.Now()
+	if spare, err := m.sup.find(r.spare); err == nil {
+		m.path.failedOver = m.moveBond(ctx, spare.dev.raw, r.reason)
+	}
+}
+
+func (m *machine) reviewFailover(ctx context.Context) {
+	r := choose(evidence{now: time.Now(), trigger: byFailover}, m.offers(), m.history, m.policy)
+	m.path.failedOver = r.action == wait
+	if r.action == failBack && m.phase == watching {
+		m.moveBond(ctx, m.dev.raw, r.reason)
+	}
+}
+
+// moveBond changes this NIC's receive filters too.
+func (m *machine) moveBond(ctx context.Context, to nic.Device, reason string) (moved bool) {
+	err := m.mayWrite(ctx)
+	if err == nil {
+		err = m.dev.onMember(ctx, to, member.Activate)
+	}
+	switch {
+	case err == nil:
+		m.post(ereports.Ereport{Class: ereports.Failover, ENA: m.degradedENA, Detail: reason})
+	case !errors.Is(err, errors.ErrUnsupported):
+		m.log().Warn("the bond was not moved", "error", err)
+	}
+	return err == nil
+}
+
+func (m *machine) bond(name string) bond {
+	b := bond{name: name}
+	for _, other := range m.members(name) {
+		v, _ := other.board.read()
+		if v.phase == recovering || v.phase == awaitingLink && time.Since(v.noLinkAt) < m.policy.SilencePatience {
+			b.resetting = v.id.Name
+		}
+		_, movable := other.dev.raw.(member)
+		if movable && !other.policy.Observe && other.policy.Watchdog.Probe != 0 && v.phase == watching &&
+			v.sample.Carrier && broken(v.sample) == nil && !v.silent() {
+			b.spare = v.id.Name
+		}
+		if v.answeredAt.After(b.answeredAt) {
+			b.answeredAt = v.answeredAt
+		}
+	}
+	return b
+}
+
+// members returns the other machines of a bond.
+func (m *machine) members(bond string) []*machine {
+	if bond == "" {
+		return nil
+	}
+	return slices.DeleteFunc(m.sup.all(), func(other *machine) bool { return other == m || other.dev.raw.Info().Team != bond })
+}
