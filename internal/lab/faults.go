@@ -59,5 +59,5 @@ func (g *Guest) Inject(i int, f Fault) {
 		g.Monitor(fmt.Sprintf(f.monitor, fmt.Sprintf("nic%d", i)))
 		return
 	}
-	g.InjectInto(fmt.Sprint("eth", i), f)
+	g.InjectInto(g.Interface(i), f)
 }

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net"
 	"os"
@@ -12,6 +13,9 @@ import (
 // EtherType is that of the frames of a Tap: IEEE 802's second for local use.
 const EtherType = "\x88\xb6"
 
+// tapMAC is the source of those frames.
+const tapMAC = "\x02\x00\x00\x00\x00\x01"
+
 // A Tap sends and receives raw frames at the far end of a wire.
 type Tap struct {
 	g    *Guest
@@ -21,7 +25,12 @@ type Tap struct {
 // Tap opens one on NIC i's wire.
 func (g *Guest) Tap(i int) *Tap {
 	g.t.Helper()
-	const protocol = 0xb688 // in network order
+	return g.tap(i, EtherType)
+}
+
+func (g *Guest) tap(i int, etherType string) *Tap {
+	g.t.Helper()
+	protocol := binary.NativeEndian.Uint16([]byte(etherType)) // in network order
 	t := &Tap{g: g}
 	must(g.t, g.ns.do(func() error {
 		iface, err := net.InterfaceByName(fmt.Sprint("tap", i))
@@ -42,9 +51,15 @@ func (g *Guest) Tap(i int) *Tap {
 // Send sends a frame to an address.
 func (t *Tap) Send(to string, payload []byte) {
 	t.g.t.Helper()
+	t.send(to, EtherType+string(payload))
+}
+
+// send takes the frame from its type on.
+func (t *Tap) send(to, rest string) {
+	t.g.t.Helper()
 	mac, err := net.ParseMAC(to)
 	must(t.g.t, err)
-	_, err = t.file.Write(append(append(mac, "\x02\x00\x00\x00\x00\x01"+EtherType...), payload...))
+	_, err = t.file.Write(append(mac, tapMAC+rest...))
 	must(t.g.t, err)
 }
 

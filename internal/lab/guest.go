@@ -22,6 +22,7 @@ const patience = 2 * time.Minute
 // A Guest is a running Machine. Its methods fail the test on any error.
 type Guest struct {
 	Machine
+	img     Image
 	t       testing.TB
 	ns      namespace
 	agent   net.Conn
@@ -36,15 +37,23 @@ type Guest struct {
 // the test ends.
 func Boot(t testing.TB, img Image, m Machine) *Guest {
 	t.Helper()
+	g := powerOn(t, img, m)
+	g.Sh(m.nearScript())
+	return g
+}
+
+// powerOn starts a guest, and waits for its agent.
+func powerOn(t testing.TB, img Image, m Machine) *Guest {
+	t.Helper()
 	// t.TempDir can be too long for a socket's name.
 	dir, err := os.MkdirTemp("", "lab")
 	must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	ready := make(chan rpc.Reply, 1)
-	g := &Guest{Machine: m, t: t, ns: newNamespace(t), waiting: map[int]chan rpc.Reply{0: ready}}
+	g := &Guest{Machine: m, img: img, t: t, ns: newNamespace(t), waiting: map[int]chan rpc.Reply{0: ready}}
 	acceptQMP, acceptAgent := listen(t, dir+"/qmp"), listen(t, dir+"/agent")
 
-	qemu := exec.Command("qemu-system-x86_64", m.qemuArgs(img, dir)...)
+	qemu := exec.Command(img.qemu, m.qemuArgs(img, dir)...)
 	var stderr strings.Builder
 	qemu.Stderr = &stderr
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
@@ -68,7 +77,6 @@ func Boot(t testing.TB, img Image, m Machine) *Guest {
 		t.Fatal("the guest did not boot")
 	}
 	g.FarSh(m.farScript())
-	g.Sh(m.nearScript())
 	return g
 }
 

@@ -18,6 +18,7 @@ type Model struct {
 // The NICs that the lab can plug in.
 var (
 	E1000e   = Model{Name: "e1000e", Driver: "e1000e", device: "e1000e"}
+	IGB      = Model{Name: "igb", Driver: "igb", device: "igb"} // only the server's QEMU has it
 	E1000    = Model{Name: "e1000", Driver: "e1000", device: "e1000"}
 	E100     = Model{Name: "e100", Driver: "e100", device: "i82559er"}
 	RTL8139  = Model{Name: "rtl8139", Driver: "8139cp", device: "rtl8139"}
@@ -80,6 +81,9 @@ func (m Machine) qemuArgs(img Image, dir string) []string {
 	if m.IOMMU {
 		args = append(args, "-device", "intel-iommu,intremap=on,caching-mode=on")
 		kernelArgs += " intel_iommu=on"
+	}
+	if img.disk != "" {
+		args = append(args, "-drive", "if=virtio,format=raw,snapshot=on,file="+img.disk)
 	}
 	args = append(args,
 		"-kernel", img.kernel, "-initrd", img.initramfs, "-append", kernelArgs,
