@@ -8,6 +8,8 @@ MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMo
 MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules
 FUZZTIME ?= 20s
 SOAK ?= 10m
+KERNEL ?= 6.12
+GUESTS ?= 2
 
 # Every target builds as a release is built, so that they share one cache.
 # The tag leaves out gRPC's debugging pages, whose templates cost 4 MiB.
@@ -15,7 +17,7 @@ RACE := $(filter 1,$(shell go env CGO_ENABLED))
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath -tags=grpcnotrace
 export CGO_ENABLED := 0
 
-.PHONY: build package test unit lab integration lint api bench soak fuzz
+.PHONY: build package test unit lab server server-bench integration lint api bench soak fuzz
 
 build:
 	go build -o bin/nicwarden ./cmd/nicwarden
@@ -40,6 +42,21 @@ unit:
 # make lab RUN=FaultMatrix/virtio
 lab:
 	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && go test -count=1 -timeout 40m -v -run '$(RUN)' $(LAB)
+
+# The server runs the package that DEB names, or that of the revision REV, or else the checkout's.
+SERVER = set -e; NICWARDEN_SERVER=$$(scripts/server-setup); dist=$$(mktemp -d); trap 'rm -r "$$dist"' EXIT; \
+	$(if $(DEB),NICWARDEN_DEB=$(abspath $(DEB)),$(if $(REV),NICWARDEN_DEB=$$(scripts/package-revision '$(REV)'), \
+	ARCHES=amd64 scripts/package "$$dist"; NICWARDEN_DEB=$$(echo "$$dist"/*.deb))); \
+	export NICWARDEN_SERVER NICWARDEN_DEB NICWARDEN_KERNEL=$(KERNEL)
+
+# make server RUN=ServerPath/igb KERNEL=6.1
+server:
+	$(SERVER); go test -count=1 -timeout 120m -parallel $(GUESTS) -v -run '$(or $(RUN),^TestServer)' $(LAB)
+
+# make server-bench RUN=igb/dma-off
+server-bench:
+	$(SERVER); NICWARDEN_RELEASE_DEB=$$(scripts/package-revision $(RELEASE)); export NICWARDEN_RELEASE_DEB; \
+	go test -timeout 120m -v -run '^$$' -bench 'ServerOutage/$(RUN)' -benchtime 1x $(LAB)
 
 integration: PACKAGE = ARCHES=amd64 scripts/package
 integration:

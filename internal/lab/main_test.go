@@ -17,16 +17,17 @@ var image lab.Image
 func TestMain(m *testing.M) { os.Exit(run(m)) }
 
 func run(m *testing.M) int {
-	if base := os.Getenv(lab.ImageEnv); base != "" {
-		dir, err := os.MkdirTemp("", "lab-image")
-		if err == nil {
-			defer func() { _ = os.RemoveAll(dir) }()
-			image, err = lab.BuildImage(base, dir)
-		}
-		if err != nil {
-			fmt.Fprintln(os.Stderr, err)
-			return 1
-		}
+	dir, err := os.MkdirTemp("", "lab-image")
+	defer func() { _ = os.RemoveAll(dir) }()
+	if base := os.Getenv(lab.ImageEnv); base != "" && err == nil {
+		image, err = lab.BuildImage(base, dir)
+	}
+	if base := os.Getenv(lab.ServerEnv); base != "" && err == nil {
+		serverImage, err = buildServer(base, dir+"/server")
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
 	}
 	return m.Run()
 }
@@ -79,7 +80,12 @@ func back(t testing.TB, ping *lab.Ping, since time.Time) time.Duration {
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(40 * time.Second); !holds(); time.Sleep(200 * time.Millisecond) {
+	within(t, 40*time.Second, what, holds)
+}
+
+func within(t testing.TB, limit time.Duration, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(limit); !holds(); time.Sleep(200 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("waited in vain for %s", what)
 		}

@@ -1,0 +1,51 @@
+package lab_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/nicwarden/nicwarden/ereports"
+)
+
+// clearlySlower allows for the noise between medians of three.
+func clearlySlower(ours, theirs time.Duration) bool { return ours > theirs*5/4+500*time.Millisecond }
+
+// BenchmarkServerOutage compares the candidate's package with the release's. Run it with -benchtime=1x.
+func BenchmarkServerOutage(b *testing.B) {
+	needServer(b)
+	table := "| NIC | fault | release | checkout | ratio |\n|---|---|---|---|---|\n"
+	for _, r := range serverMatrix {
+		b.Run(r.name(), func(b *testing.B) {
+			s := bootServer(b, r.model, static)
+			outages := map[string][]time.Duration{}
+			// Turns, so that a busy spell on this machine costs both.
+			for range 3 {
+				for _, deb := range []string{release, candidate} {
+					s.install(deb)
+					outages[deb] = append(outages[deb], s.timeOutage(r))
+				}
+			}
+			theirs, ours := median(outages[release]), median(outages[candidate])
+			b.Logf("release %v, checkout %v", outages[release], outages[candidate])
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(ours.Seconds()/theirs.Seconds(), "ratio")
+			table += fmt.Sprintf("| %s | %s | %.2f s | %.2f s | %.2f |\n", r.model.Name, r.fault.Name, theirs.Seconds(), ours.Seconds(), ours.Seconds()/theirs.Seconds())
+			if clearlySlower(ours, theirs) {
+				b.Errorf("the outage is %v, and was %v in the release", ours, theirs)
+			}
+		})
+	}
+	fmt.Print("\n" + table + "\n")
+}
+
+func (s *server) timeOutage(r row) time.Duration {
+	defer s.stop()
+	s.start()
+	injected := time.Now()
+	s.g.Inject(0, r.fault)
+	// Asking the daemon any sooner would take the processor from it.
+	back(s.t, s.ping, time.Now())
+	eventually(s.t, "service to be restored", func() bool { return s.news().holds(ereports.ServiceRestored) })
+	return back(s.t, s.ping, injected).Round(time.Millisecond)
+}
