@@ -2,14 +2,19 @@ package lab_test
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
 )
 
-// clearlySlower allows for the noise between medians of three.
-func clearlySlower(ours, theirs time.Duration) bool { return ours > theirs*5/4+500*time.Millisecond }
+// clearlySlower wants more than a worse median, for on a busy machine those of
+// one package differ by a quarter, and single outages twofold.
+func clearlySlower(ours, theirs []time.Duration) bool {
+	const jitter = 200 * time.Millisecond // a sample interval or two
+	return slices.Min(ours) > slices.Max(theirs) && median(ours) > median(theirs)*5/4+jitter
+}
 
 // BenchmarkServerOutage compares the candidate's package with the release's. Run it with -benchtime=1x.
 func BenchmarkServerOutage(b *testing.B) {
@@ -31,7 +36,7 @@ func BenchmarkServerOutage(b *testing.B) {
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(ours.Seconds()/theirs.Seconds(), "ratio")
 			table += fmt.Sprintf("| %s | %s | %.2f s | %.2f s | %.2f |\n", r.model.Name, r.fault.Name, theirs.Seconds(), ours.Seconds(), ours.Seconds()/theirs.Seconds())
-			if clearlySlower(ours, theirs) {
+			if clearlySlower(outages[candidate], outages[release]) {
 				b.Errorf("the outage is %v, and was %v in the release", ours, theirs)
 			}
 		})
