@@ -9,9 +9,7 @@ import (
 	"github.com/nicwarden/nicwarden/internal/lab"
 )
 
-const linkSilent ereports.Class = "ereport.io.link.silent"
-
-var silence = []ereports.Class{linkSilent, ereports.ServiceDegraded, ereports.ServiceRestored}
+var silence = []ereports.Class{ereports.LinkSilent, ereports.ServiceDegraded, ereports.ServiceRestored}
 
 // pathTroubles are no fault of the NIC's.
 var pathTroubles = []trouble{
@@ -25,8 +23,8 @@ var pathTroubles = []trouble{
 			t.Error("the history says nothing of the link")
 		}
 	}},
-	{"nothing-in", block(20*time.Second, lab.ToGuest), reported(20*time.Second, linkSilent)},
-	{"nothing-out", blockOutbound(70 * time.Second), reported(70*time.Second, linkSilent)},
+	{"nothing-in", block(20*time.Second, lab.ToGuest), reported(20*time.Second, ereports.LinkSilent)},
+	{"nothing-out", blockOutbound(70 * time.Second), reported(70*time.Second, ereports.LinkSilent)},
 }
 
 // loneNeighbour has no host but the gateway to hear from.
