@@ -1,7 +1,7 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 RELEASE := 0d2e1a2
-LAB := ./internal/lab
-INTEGRATION := internal/integration
+LAB := ./internal/testrig/lab
+INTEGRATION := internal/testrig/integration
 BENCHED := ./ereports ./internal/diagnosis/explain ./internal/testrig/cost $(LAB)
 # All of the lab, or building the packages, would take CI past its twenty minutes.
 MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMode|TestDriven/e100(0e)?$$|RawFrames

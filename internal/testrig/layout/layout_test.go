@@ -28,7 +28,7 @@ var layers = [][]string{
 	{"nic/driver"},
 	{"internal/daemon"},
 	{"cmd"},
-	{"internal/testrig", "internal/lab", "internal/integration"},
+	{"internal/testrig"},
 }
 
 func place(pkg string) (folder string, layer int) {
