@@ -144,7 +144,8 @@ func (d *daemon) harmless(t testing.TB) history {
 	t.Helper()
 	h := d.news()
 	flapped := h.count(ereports.LinkFlapping) > 0 || d.flapped // A soak can pull the cable that often.
-	if d.flapped = flapped; slices.ContainsFunc(h, func(e ereports.Ereport) bool {
+	d.flapped = flapped
+	if slices.ContainsFunc(h, func(e ereports.Ereport) bool {
 		return !strings.HasPrefix(string(e.Class), "ereport.io.link.") && (!flapped || e.Fatal || e.Class == ereports.ServiceLost)
 	}) {
 		t.Errorf("want no ereport but of the link, got:%v", h)

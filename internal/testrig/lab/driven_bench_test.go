@@ -85,7 +85,8 @@ func BenchmarkDriven(b *testing.B) {
 			}
 			for _, l := range iperfRuns {
 				linux, untranslated, ours := median(rates["auto"+l.name]), median(rates["identity"+l.name]), median(rates["ours"+l.name])
-				if b.Log(l.name, rates["auto"+l.name], rates["identity"+l.name], rates["ours"+l.name]); l.tcp && ours < 0.7*linux {
+				b.Log(l.name, rates["auto"+l.name], rates["identity"+l.name], rates["ours"+l.name])
+				if l.tcp && ours < 0.7*linux {
 					b.Errorf("%s: %.0f is less than 0.7 times Linux's %.0f", l.name, ours, linux)
 				}
 				table += fmt.Sprintf("| %s | %s | %.0f | %.0f | %.0f | %.2f | %.2f |\n", model.Name, l.name, linux, untranslated, ours, ours/linux, ours/untranslated)

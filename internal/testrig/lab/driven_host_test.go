@@ -38,7 +38,8 @@ func TestRefusalsToDrive(t *testing.T) {
 
 		g.Sh(`printf '#!/bin/sh\necho nonsense, at length >&3; exec sleep 60\n' >/bin/babbler; chmod 755 /bin/babbler`)
 		reply := g.Try("nicwarden run --driver-program /bin/babbler --drive " + slot + "=nw0")
-		if g.Sh("[ -e /sys/class/net/eth0 ]; [ ! -e /sys/class/net/nw0 ]"); !strings.Contains(reply.Stderr, "talks nonsense") {
+		g.Sh("[ -e /sys/class/net/eth0 ]; [ ! -e /sys/class/net/nw0 ]")
+		if !strings.Contains(reply.Stderr, "talks nonsense") {
 			t.Errorf("got %+v", reply)
 		}
 	})
@@ -174,7 +175,8 @@ func TestADrivenNICIsAnOrdinaryInterface(t *testing.T) {
 			})
 		}
 		d.stop()
-		if start(t, g, "eth0"); strings.Contains(g.Sh("nicwarden get eth0"), "_poll_budget") {
+		start(t, g, "eth0")
+		if strings.Contains(g.Sh("nicwarden get eth0"), "_poll_budget") {
 			t.Error("Linux's driver has a pin of the other")
 		}
 	})
@@ -195,7 +197,8 @@ func TestADrivenBondMember(t *testing.T) {
 	eventually(t, "a reset", func() bool { return d.status("eth0").Resets > 0 })
 	d.await("eth0", supervisor.OK)
 	t.Logf("outage %v", back(t, ping, injected))
-	if d.news().of("eth0").incident(t); g.Sh(active) != "eth1" {
+	d.news().of("eth0").incident(t)
+	if g.Sh(active) != "eth1" {
 		t.Error("the bond did not fail over")
 	}
 	g.Sh("ip link set eth1 down")

@@ -159,7 +159,8 @@ func testDriven(t *testing.T, g *lab.Guest) {
 			d.await("nw0", supervisor.OK)
 			outage := back(t, ping, injected)
 			cause, restored := d.news().incident(t)
-			if t.Logf("%s: outage %v, cured by %s", cause.Detail, outage, restored.Evidence["rungs"]); !strings.HasSuffix(string(cause.Class), f.cause) {
+			t.Logf("%s: outage %v, cured by %s", cause.Detail, outage, restored.Evidence["rungs"])
+			if !strings.HasSuffix(string(cause.Class), f.cause) {
 				t.Errorf("got %s, want %s", cause.Class, f.cause)
 			}
 			time.Sleep(1500 * time.Millisecond) // Else the next fault is a relapse.

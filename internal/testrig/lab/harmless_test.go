@@ -96,7 +96,8 @@ func (c disturbance) try(t *testing.T, d *daemon) {
 	step(t, d.g, c.name, func(t *testing.T) {
 		c.run(t, d)
 		d.g.Ping(lab.Near(0)).Stop()
-		if d.harmless(t); d.status("eth0").Resets != 0 {
+		d.harmless(t)
+		if d.status("eth0").Resets != 0 {
 			t.Error("the NIC was reset")
 		}
 	})

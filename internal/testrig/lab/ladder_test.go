@@ -129,7 +129,8 @@ func TestStuckRTNL(t *testing.T) {
 	d.await("eth0", supervisor.OK)
 	h := d.news()
 	h.of("eth0").incident(t)
-	if back(t, bystander, injected); len(h.of("eth1")) > 0 {
+	back(t, bystander, injected)
+	if len(h.of("eth1")) > 0 {
 		t.Errorf("the healthy NIC was blamed:%v", h)
 	}
 }

@@ -50,7 +50,8 @@ type outcome struct {
 }
 
 var noFault = trouble{"control", func(*server) {}, func(t testing.TB, o outcome) {
-	if o.unharmed(t); len(o.history) > 0 {
+	o.unharmed(t)
+	if len(o.history) > 0 {
 		t.Error("want an empty history")
 	}
 }}

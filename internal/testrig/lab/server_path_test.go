@@ -19,7 +19,8 @@ var pathTroubles = []trouble{
 	gatewayPause(45*time.Second, silence...),
 	{"switch-reboot", rebootSwitch, reported(40*time.Second, ereports.LinkDown, ereports.LinkUp)},
 	{"flapping", flapCable, func(t testing.TB, o outcome) {
-		if o.unharmed(t); !o.history.holds(ereports.LinkDown) && !o.history.holds(ereports.LinkFlapping) {
+		o.unharmed(t)
+		if !o.history.holds(ereports.LinkDown) && !o.history.holds(ereports.LinkFlapping) {
 			t.Error("the history says nothing of the link")
 		}
 	}},
@@ -53,7 +54,8 @@ func reported(cut time.Duration, classes ...ereports.Class) func(testing.TB, out
 		if o.outage < cut*9/10 {
 			t.Errorf("the lab cut the path for %v, not %v", o.outage, cut)
 		}
-		if o.unharmed(t); !o.history.holds(classes...) {
+		o.unharmed(t)
+		if !o.history.holds(classes...) {
 			t.Errorf("want %v in the history, in that order", classes)
 		}
 	}

@@ -25,7 +25,8 @@ func TestFunctionsOfOneCard(t *testing.T) {
 		const identity = "cat /sys/class/net/eth1/ifindex /sys/class/net/eth1/carrier_changes"
 		before, since := g.Sh(identity), time.Now()
 		cure(t, d, lab.SurpriseReset)
-		if back(t, other, since); g.Sh(identity) != before {
+		back(t, other, since)
+		if g.Sh(identity) != before {
 			t.Error("eth1 was reset")
 		}
 		d.stop()
@@ -107,7 +108,8 @@ func TestHungBondMember(t *testing.T) {
 			d.await("eth0", supervisor.OK)
 			t.Logf("outage %v", back(t, ping, injected))
 			h := d.news()
-			if h.of("eth0").incident(t); len(h.of("eth1")) > 0 {
+			h.of("eth0").incident(t)
+			if len(h.of("eth1")) > 0 {
 				t.Errorf("history:%v", h)
 			}
 			eventually(t, "the primary to return", func() bool { return g.Sh("cat /sys/class/net/bond0/bonding/active_slave") == "eth0" })
@@ -119,7 +121,8 @@ func TestHungBondMember(t *testing.T) {
 			}
 			first, second := g.Start("nicwarden reset eth0"), g.Start("nicwarden reset eth1")
 			exits := []int{g.Wait(first).Exit, g.Wait(second).Exit}
-			if slices.Sort(exits); !slices.Equal(exits, []int{0, 1}) {
+			slices.Sort(exits)
+			if !slices.Equal(exits, []int{0, 1}) {
 				t.Errorf("two members asked to reset at once gave %v:%v", exits, d.news())
 			}
 		})

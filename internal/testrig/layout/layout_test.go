@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -75,6 +76,28 @@ func TestImportsPointDown(t *testing.T) {
 			// The daemon's wiring imports its parts, and none of them imports it.
 			if ours && (folder != own && other >= layer || pkg == "internal/daemon" && folder == own) {
 				t.Errorf("%s: %s may not import %s", at(spec), path.Dir(name), pkg)
+			}
+		}
+	})
+}
+
+// changesState passes a declaration, and the assignment of an error that is then tested.
+func changesState(init ast.Stmt) bool {
+	assign, ok := init.(*ast.AssignStmt)
+	if !ok {
+		return init != nil
+	}
+	return assign.Tok != token.DEFINE && !slices.ContainsFunc(assign.Lhs, func(e ast.Expr) bool {
+		id, ok := e.(*ast.Ident)
+		return ok && id.Name == "err"
+	})
+}
+
+func TestAChangeHasALineOfItsOwn(t *testing.T) {
+	eachFile(t, func(_ string, file *ast.File, at func(ast.Node) token.Position) {
+		for n := range ast.Preorder(file) {
+			if s, ok := n.(*ast.IfStmt); ok && changesState(s.Init) {
+				t.Errorf("%s: move the statement out of the if", at(s))
 			}
 		}
 	})
