@@ -257,11 +257,12 @@ func (s *scan) collect(seqs []uint64, c *bolt.Cursor, reach span) []uint64 {
 	if s.backward {
 		step = c.Prev
 	}
-	if !s.backward {
+	switch {
+	case !s.backward:
 		key, _ = c.Seek(numbers(reach.lo))
-	} else if firstOf(c.Seek(numbers(reach.hi+1))) == nil {
+	case firstOf(c.Seek(numbers(reach.hi+1))) == nil:
 		key, _ = c.Last()
-	} else {
+	default:
 		key, _ = c.Prev()
 	}
 	for n := 0; n < s.size && key != nil && reach.lo <= tail(key) && tail(key) <= reach.hi; key, _ = step() {

@@ -44,7 +44,7 @@ func (s *Supervisor) Maintain(ctx context.Context, name string) (bool, error) {
 		return false, err
 	}
 	v, _ := m.board.read()
-	if v.refusal(toReset) != nil || v.service() != Degraded || !v.sample.Up {
+	if allowed := v.refusal(toReset) == nil; !allowed || v.service() != Degraded || !v.sample.Up {
 		return false, nil
 	}
 	e := evidence{now: time.Now(), trigger: byMaintenance, conditions: slices.Collect(maps.Keys(v.conditions))}

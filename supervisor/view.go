@@ -27,7 +27,7 @@ type view struct {
 }
 
 func (m *machine) view() view {
-	v := view{profile: m.profile, account: m.reporter.account, phase: m.phase, observed: m.policy.Observe,
+	v := view{profile: m.profile, account: m.account, phase: m.phase, observed: m.policy.Observe,
 		sample: m.sample, seen: m.seen, counters: m.counters, speed: m.link.speed, answeredAt: m.path.answeredAt,
 		dropping: m.dev.dropping, resets: m.dev.resetCount}
 	if m.incident != nil {

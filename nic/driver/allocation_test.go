@@ -63,9 +63,10 @@ func TestTheSteadyDataPathAllocatesNothing(t *testing.T) {
 			var before, after runtime.MemStats
 			m.turn = func() mac.Events {
 				turn++
-				if turn == warm {
+				switch turn {
+				case warm:
 					runtime.ReadMemStats(&before)
-				} else if turn == turns {
+				case turns:
 					runtime.ReadMemStats(&after)
 				}
 				time.Sleep(mac.Tick / 2)

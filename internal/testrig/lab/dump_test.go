@@ -57,7 +57,7 @@ func dump(g *lab.Guest) []string {
 	for line := range strings.Lines(g.Sh(dumpScript)) {
 		if _, after, ok := strings.Cut(line, "## "); ok {
 			command = strings.TrimSpace(after)
-		} else if line = strings.TrimSpace(volatile.ReplaceAllString(line, "")); line != "" {
+		} else if line := strings.TrimSpace(volatile.ReplaceAllString(line, "")); line != "" {
 			lines = append(lines, command+": "+line)
 		}
 	}

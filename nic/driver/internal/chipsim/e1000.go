@@ -64,9 +64,10 @@ func (e *e1000) write(offset, value uint32) {
 		offset, value = ims, e.regs[ims]&^value
 	}
 	e.regs[offset] = value
-	if offset == tdt {
+	switch offset {
+	case tdt:
 		e.run()
-	} else if offset == ims {
+	case ims:
 		e.raise(0)
 	}
 }
