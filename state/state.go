@@ -53,6 +53,8 @@ type Recovery struct {
 	Carrier bool      `json:"carrier"` // the link was up, so it must come back
 	Receive bool      `json:"receive"` // frames must arrive, too
 	Hearsay bool      `json:"hearsay"` // the network may be to blame
+	// LinkFault says that the link went with the fault, and not with a reset.
+	LinkFault bool `json:"link_fault,omitempty"`
 	// Whole says that no reset has cost the host a setting since the last replay.
 	Whole bool `json:"whole"`
 }

@@ -2,7 +2,6 @@ package supervisor
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -12,6 +11,8 @@ import (
 
 // A member is a device that can do its part in a bond. Not every back end's can.
 type member interface {
+	// Movable reports whether its bond has one active member, which can be chosen.
+	Movable() bool
 	// Activate makes the bond use it.
 	Activate(ctx context.Context) error
 	// Broadcast sends a frame that the other members should receive.
@@ -28,6 +29,16 @@ func (m *machine) callFromOtherMembers(ctx context.Context) {
 			}
 		}
 	}
+}
+
+// bondIsSilent reports whether the member that took over has yet to get an
+// answer. Until then, frames from it show only that this one can hear.
+func (m *machine) bondIsSilent() bool {
+	if !m.silent() {
+		return false
+	}
+	b := m.bond(m.dev.raw.Info().Team)
+	return b.spare != "" && b.answeredAt.Before(m.path.silentAt)
 }
 
 func (m *machine) failOver(ctx context.Context, r response) {
@@ -51,10 +62,9 @@ func (m *machine) moveBond(ctx context.Context, to nic.Device, reason string) (m
 	if err == nil {
 		err = m.dev.onMember(ctx, to, member.Activate)
 	}
-	switch {
-	case err == nil:
+	if err == nil {
 		m.post(ereports.Ereport{Class: ereports.Failover, ENA: m.degradedENA, Detail: reason})
-	case !errors.Is(err, errors.ErrUnsupported):
+	} else {
 		m.log().Warn("the bond was not moved", "error", err)
 	}
 	return err == nil
@@ -67,8 +77,7 @@ func (m *machine) bond(name string) bond {
 		if v.phase == recovering || v.phase == awaitingLink && time.Since(v.noLinkAt) < m.policy.SilencePatience {
 			b.resetting = v.id.Name
 		}
-		_, movable := other.dev.raw.(member)
-		if movable && !other.policy.Observe && other.policy.Watchdog.Probe != 0 && v.phase == watching &&
+		if dev, ok := other.dev.raw.(member); ok && dev.Movable() && !other.policy.Observe && other.policy.Watchdog.Probe != 0 && v.phase == watching &&
 			v.sample.Carrier && broken(v.sample) == nil && !v.silent() {
 			b.spare = v.id.Name
 		}

@@ -41,7 +41,8 @@ type evidence struct {
 	now       time.Time
 	trigger   trigger
 	certainty watchdog.Certainty
-	remedy    nic.Rung // the gentlest that could cure it
+	remedy    nic.Rung  // the gentlest that could cure it
+	linkUpAt  time.Time // when the link last returned
 	onset     time.Time
 
 	conditions []condition // that keep it degraded
@@ -79,8 +80,10 @@ type response struct {
 // choose decides the response to anything that could lead to a reset. Nothing
 // else does. It is pure, and TestChoose is its table.
 func choose(e evidence, o offers, h history, p Policy) response {
-	// No switch sends only what the filter refuses for so long, and through a new link.
-	if e.certainty == watchdog.Likely && e.trigger == byFault && h.silenceReset && e.now.Sub(e.onset) >= p.SilencePatience {
+	// A switch hardly sends only what the filter refuses for so long, and through
+	// a new link. That is worth a new start of the driver, and no more.
+	if e.certainty == watchdog.Likely && e.trigger == byFault && h.silenceReset && e.now.Sub(e.onset) >= p.SilencePatience &&
+		rank(h.cure) < rank(nic.RungRebind) {
 		e.certainty = watchdog.Certain
 	}
 	r := onTrigger(e, o, h, p)
@@ -144,7 +147,7 @@ func again(e evidence, rung nic.Rung, notBefore time.Time) response {
 func onSilence(e evidence, ladder []nic.Rung, b bond, h history, p Policy) response {
 	const sound = "the device shows no fault, "
 	due, reason := e.now, "which keeps the interface, once"
-	if e.certainty == watchdog.Possible || h.relapse(e.onset) {
+	if e.certainty == watchdog.Possible || h.relapse(e.onset) || e.onset.Sub(e.linkUpAt) < p.SilencePatience {
 		due, reason = e.onset.Add(p.SilencePatience), "which keeps the interface, once, since that has lasted "+when.Brief(p.SilencePatience)
 	}
 	holdDown := h.inVainAt.Add(longestWait)
@@ -152,7 +155,7 @@ func onSilence(e evidence, ladder []nic.Rung, b bond, h history, p Policy) respo
 	case p.Observe:
 		return response{action: report, reason: sound + "and is only observed"}
 	case b.spare != "" && !e.hostBusy && e.onset.Sub(h.failedOverAt) >= p.SilencePatience:
-		return response{action: failOver, spare: b.spare, reason: fmt.Sprintf("%s is moved to %s", b.name, b.spare)}
+		return response{action: failOver, spare: b.spare, reason: fmt.Sprintf("moving %s to %s", b.name, b.spare)}
 	case h.silenceReset:
 		return response{action: report, reason: sound + "and has had its one reset"}
 	case len(ladder) == 0:
@@ -178,7 +181,7 @@ func afterFailover(e evidence, b bond, h history, p Policy) response {
 	case e.now.Before(due):
 		return response{action: wait, until: due, reason: "another member has yet to ask the neighbours"}
 	}
-	return response{action: failBack, reason: b.name + " is moved back, since no neighbour answers on another either"}
+	return response{action: failBack, reason: "moving " + b.name + " back, since no neighbour answers on another either"}
 }
 
 // remedies are the resets that may end a condition. Silence has none.
@@ -213,7 +216,7 @@ func nextRung(e evidence, ladder []nic.Rung, c climb, p Policy) response {
 	}
 	rung := from(ladder, first)
 	switch {
-	case !e.noLinkAt.IsZero() && !e.linkFault: // The next rung would only restart the link's training.
+	case !e.noLinkAt.IsZero() && (!e.linkFault || above(ladder, c.failed) == ""): // Another rung would only restart the link's training.
 		return response{action: report, reason: waitsForLink + "; 'nicwarden reset' tries more"}
 	case e.now.Before(e.noLinkAt.Add(p.SilencePatience)): // Dead firmware can look just like that.
 		return response{action: wait, until: e.noLinkAt.Add(p.SilencePatience), reason: waitsForLink + " for " + when.Brief(p.SilencePatience)}

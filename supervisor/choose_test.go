@@ -76,6 +76,8 @@ func answered(ago time.Duration) fact {
 }
 func loops(n int) fact { return func(s *situation) { s.relapses, s.crashes = n, n } }
 
+func linkBack(ago time.Duration) fact { return func(s *situation) { s.linkUpAt = s.now.Add(-ago) } }
+
 func linkWent(waited time.Duration) fact {
 	return func(s *situation) { s.linkFault, s.noLinkAt = true, s.now.Add(-waited) }
 }
@@ -191,6 +193,8 @@ func TestChoose(t *testing.T) {
 		{"for a moment", all(likely, lasting(3*sec)), "reset link"},
 		{"right after a cure", all(likely, lasting(3*sec), cured(link, 4*sec)), "wait 57s"},
 		{"after its one reset", all(likely, lasting(59*sec), hadItsReset), "report"},
+		{"while spanning tree may be at work", all(likely, lasting(3*sec), linkBack(5*sec)), "wait 57s"},
+		{"even after a rebind", all(likely, lasting(time.Hour), hadItsReset, cured(rebind, 2*time.Hour), unheard), "report"},
 		{"for a whole patience after it, which is proof", all(likely, lasting(minute), hadItsReset, cured(link, 2*minute), unheard), "reset driver"},
 		{"soon after a reset that brought nothing", all(likely, inVain(minute)), "wait 9m0s"},
 		{"with no rung that keeps the interface", all(likely, lacks(link, driver)), "report"},
@@ -207,6 +211,7 @@ func TestChoose(t *testing.T) {
 		{"and only the carrier is missing", all(attempted, failed(link), noLink), "report"},
 		{"and the carrier, which went with the fault", all(attempted, failed(link), linkWent(20*sec)), "wait 40s"},
 		{"the same, beyond the patience", all(attempted, failed(link), linkWent(minute)), "reset driver"},
+		{"the same, after the last rung", all(attempted, failed(remove), linkWent(time.Hour)), "report"},
 		{"and a new fault shows meanwhile", all(failed(link)), "reset driver"},
 		{"and a graver one", all(failed(link), needs(remove)), "reset remove"},
 		{"for silence, and its rung was refused", all(attempted, silence, failed(link)), "back off 5s"},

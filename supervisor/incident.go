@@ -22,7 +22,6 @@ type incident struct {
 	certainty watchdog.Certainty
 	findings  []watchdog.Finding // not yet posted
 	reason    string             // for the response
-	linkFault bool               // the link went with the fault, and not with a reset
 	repeats   bool               // as that response said
 	resumed   bool               // an earlier process began it
 	invite    *invitation        // to a reset of a device that this one shares
@@ -37,8 +36,9 @@ type incident struct {
 
 	// How the last attempt went.
 	resetFailed bool
-	epoch       uint64 // of the interface that last had the settings
-	replayed    bool   // no reset has followed that replay
+	replayAt    time.Time // zero once a long wait for the link has been told
+	epoch       uint64    // of the interface that last had the settings
+	replayed    bool      // no reset has followed that replay
 	readBack    nic.Snapshot
 	agreed      bool      // nothing was missing from that
 	noLinkAt    time.Time // since when only the carrier has been missing; else zero

@@ -28,7 +28,7 @@ var recheck = attempt{}
 // next chooses what follows in the incident.
 func (m *machine) next(inc *incident) response {
 	s := m.sample
-	e := evidence{now: time.Now(), trigger: byAttempt, certainty: inc.certainty, remedy: inc.Rung, noLinkAt: inc.noLinkAt, linkFault: inc.linkFault, retired: m.phase == retired,
+	e := evidence{now: time.Now(), trigger: byAttempt, certainty: inc.certainty, remedy: inc.Rung, noLinkAt: inc.noLinkAt, linkFault: inc.LinkFault, retired: m.phase == retired,
 		setDown: inc.Whole && s.Present && s.Epoch == inc.epoch && !s.Up && m.record.Learned[nic.KeyAdmin].Value == "up"}
 	return choose(e, m.offers(), m.history, m.policy)
 }

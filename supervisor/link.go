@@ -17,9 +17,10 @@ const (
 
 // A link follows a NIC's carrier and speed.
 type link struct {
-	upAt time.Time // when it last was
-	gone bool      // by nobody's doing on this host
-	told bool      // link.down was posted
+	upAt       time.Time // when it last was
+	returnedAt time.Time
+	gone       bool // by nobody's doing on this host
+	told       bool // link.down was posted
 
 	speed      uint32
 	speedSince time.Time
@@ -27,6 +28,9 @@ type link struct {
 
 // follow returns the ereport for a change of the carrier. While the link flaps, another counts them.
 func (l *link) follow(prev, s nic.Sample, flapping bool) (e ereports.Ereport, changed bool) {
+	if s.Carrier && prev.Present && (!prev.Carrier || s.LinkChanges != prev.LinkChanges) {
+		l.returnedAt = time.Now()
+	}
 	if s.Carrier {
 		l.upAt = time.Now()
 	}

@@ -16,6 +16,7 @@ import (
 type path struct {
 	epoch, received, replies uint64 // in the last sample that was watched
 	answeredAt               time.Time
+	silentAt                 time.Time // when the present trouble was told
 	calledAt                 time.Time // by the other members of its bond
 	oneWay                   bool      // frames arrive in the present trouble, though no answers
 	failedOver               bool      // and the other member has yet to prove itself
@@ -41,7 +42,7 @@ func (m *machine) followPath(ctx context.Context, errs []watchdog.Finding, enas 
 		m.history.unheard = false
 		m.setCondition(silentSinceReset, "")
 	}
-	if answered || !s.Up || heard && !m.asks() {
+	if answered || !s.Up || heard && !m.asks() && !m.bondIsSilent() {
 		m.endSilence()
 	} else if i := slices.IndexFunc(errs, func(f watchdog.Finding) bool { return f.Class == ereports.LinkSilent }); i >= 0 {
 		m.path.oneWay, m.degradedENA = true, cmp.Or(m.degradedENA, enas[ereports.LinkSilent])
@@ -62,6 +63,7 @@ func (m *machine) asks() bool { return m.sample.Neighbours > 0 && m.policy.Watch
 // noteSilence tells of a silence that is not acted on.
 func (m *machine) noteSilence(f watchdog.Finding, reason string) {
 	if m.conditions[ereports.LinkSilent] == "" {
+		m.path.silentAt = time.Now()
 		m.degradedENA = m.post(ereports.Ereport{Class: ereports.LinkSilent, Detail: f.Detail, Evidence: f.Evidence}).ENA
 	}
 	m.setCondition(ereports.LinkSilent, f.Detail+"; "+reason)

@@ -221,3 +221,26 @@ func TestWeakSignsOfAStallStillReachTheRungThatCuresIt(t *testing.T) {
 		})
 	}
 }
+
+func TestABondIsNotRestoredWhileItsGatewayIsAway(t *testing.T) {
+	inWorld(t, activeBackup, func(t *testing.T, w *world) {
+		away := func(on bool) { // The switch still carries the members' own frames.
+			for _, p := range w.ports {
+				p.Silence(on)
+			}
+		}
+		away(true)
+		time.Sleep(50 * time.Second)
+		equal(t, "restored", strings.Contains(w.news(), "restored") || w.status("eth0").Service != Degraded, false)
+		away(false)
+		time.Sleep(3 * time.Second)
+		equal(t, "history", w.news()+w.did("reset"), "restored")
+	}, "eth1")
+}
+
+func TestABondThatAggregatesIsNotMoved(t *testing.T) {
+	inWorld(t, func(w *world) { bonded(w); w.ports[0].aggregated, w.ports[1].aggregated = true, true }, func(t *testing.T, w *world) {
+		w.pause(2*time.Second, w.ports[0])
+		equal(t, "history", w.news()+w.did("activate"), "silent degraded")
+	}, "eth1")
+}

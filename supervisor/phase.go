@@ -16,7 +16,7 @@ import (
 //	 |   |  ^    |  ^
 //	 |   |  |    v  | the back-off ends, or a request
 //	 |   |  |   stranded <--> retired
-//	 |   v  | it fails its check, or a fault
+//	 |   v  | its rung has failed after all, or a fault
 //	 +- awaitingLink
 //
 // A stranded NIC that works again goes on as from recovering. Any phase can end in stopped.

@@ -146,7 +146,6 @@ func broken(s nic.Sample) error {
 func (m *machine) awaitLink(ctx context.Context, due bool) error {
 	var a nic.Answer
 	var nextQuery time.Duration
-	told := false
 	for passed := range poll(m.policy.LinkTimeout, pollEvery) {
 		changes := m.sample.LinkChanges
 		m.resample(ctx)
@@ -164,9 +163,8 @@ func (m *machine) awaitLink(ctx context.Context, due bool) error {
 		if broken(m.sample) != nil && !a.Detached {
 			return nil // No link will come, and whatever follows finds out why.
 		}
-		if passed >= slowLink && !told && m.phase.inRecovery() && errors.Is(whyNoLink(a), errNoLink) {
-			told = true
-			m.postWaiting(m.incident, waitsForLink)
+		if errors.Is(whyNoLink(a), errNoLink) {
+			m.tellSlowLink()
 		}
 	}
 	return whyNoLink(a)

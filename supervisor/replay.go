@@ -25,6 +25,7 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 	}
 	m.resample(ctx)
 	m.drop(ctx)
+	inc.replayAt = time.Now()
 	g := goal{want: m.want(), rounds: 2, link: inc.Carrier}
 	if m.sample.Epoch == inc.epoch {
 		// The driver has kept its settings, but may show others until there is a link.
@@ -60,6 +61,7 @@ func (m *machine) check(ctx context.Context, inc *incident) error {
 			} else if !m.sample.Up {
 				break
 			}
+			m.tellSlowLink()
 			continue
 		}
 		probe, done, err := trial.Observe(time.Now(), m.sample)

@@ -31,7 +31,7 @@ func weigh(findings []watchdog.Finding, now time.Time) evidence {
 // respond acts on fatal findings, and reports whether it ran a recovery.
 func (m *machine) respond(ctx context.Context, findings []watchdog.Finding) bool {
 	e := weigh(findings, time.Now())
-	e.hostBusy = m.sample.HostBusy
+	e.hostBusy, e.linkUpAt = m.sample.HostBusy, m.link.returnedAt
 	r, started := m.decide(e, func(inc *incident) {
 		told := m.phase == heldBack && inc.Cause != ""
 		findings[0].Certainty = inc.certainty
@@ -41,7 +41,7 @@ func (m *machine) respond(ctx context.Context, findings []watchdog.Finding) bool
 		}
 		// The fault itself may have taken the link down, unless the back end was there to see.
 		inc.Carrier = inc.Carrier || m.sample.Carrier || m.sample.Failure == nil && m.link.upWithin(m.policy.Watchdog.Grace+m.policy.Watchdog.Command)
-		inc.linkFault = inc.linkFault || inc.Carrier && !m.sample.Carrier && m.phase == watching
+		inc.LinkFault = inc.LinkFault || inc.Carrier && !m.sample.Carrier && m.phase == watching
 	})
 	switch {
 	case started:

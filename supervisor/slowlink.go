@@ -13,11 +13,20 @@ import (
 // however long LinkTimeout is. Else the loss could become a case.
 const slowLink = 10 * time.Second
 
+// tellSlowLink is called whenever a sound device is found without its link.
+func (m *machine) tellSlowLink() {
+	inc := m.incident
+	if m.phase.inRecovery() && m.policy.LinkTimeout > slowLink && !inc.replayAt.IsZero() && time.Since(inc.replayAt) >= slowLink {
+		inc.replayAt = time.Time{}
+		m.postWaiting(inc, waitsForLink)
+	}
+}
+
 // postWaiting excuses the device for the wait, unless its fault took the link
 // and more than one rung has failed to bring it back.
 func (m *machine) postWaiting(inc *incident, reason string) {
 	evidence := inc.lossEvidence()
-	if !inc.linkFault || len(inc.tried) <= 1 {
+	if !inc.LinkFault || len(inc.tried) <= 1 {
 		evidence[ereports.Hearsay] = "true"
 	}
 	m.postLost(inc.ena(), inc.Cause+"; "+reason, evidence)

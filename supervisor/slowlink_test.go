@@ -93,6 +93,21 @@ func TestALinkThatWentWithTheFaultIsAwaitedOnlySoLong(t *testing.T) {
 	})
 }
 
+func TestACablePulledNearAFaultCostsOnePass(t *testing.T) {
+	inWorld(t, nil, func(t *testing.T, w *world) {
+		w.ports[0].PullCable(true)
+		w.ports[0].Say(nic.Report{Class: string(ereports.DeviceInvalidState), Remedy: nic.RungRebind})
+		time.Sleep(100 * time.Second)
+		w.kill() // The next daemon must know why the link is missing.
+		w.start()
+		time.Sleep(time.Hour)
+		equal(t, "resets", w.rungs(), "rebind function function remove")
+		w.ports[0].PullCable(false)
+		time.Sleep(time.Second)
+		equal(t, "service", w.status("eth0").Service, OK)
+	})
+}
+
 func TestALinkThatNeedsASettingGetsIt(t *testing.T) {
 	inWorld(t, func(w *world) { w.ports[0].Configure("autoneg", "off") }, func(t *testing.T, w *world) {
 		eth0 := w.ports[0]
@@ -109,14 +124,17 @@ func TestALinkThatNeedsASettingGetsIt(t *testing.T) {
 }
 
 func TestALongLinkTimeoutStillExcusesTheWait(t *testing.T) {
-	inWorld(t, func(w *world) { w.policy.LinkTimeout = time.Minute }, func(t *testing.T, w *world) {
-		w.ports[0].Break(sim.TransmitStall, nic.RungLink)
-		w.untilReset()
-		w.ports[0].PullCable(true)
-		time.Sleep(15 * time.Second)
-		h := w.take()
-		equal(t, "history", classes(h)+" "+h[len(h)-1].Evidence[ereports.Hearsay], "stall lost lost true")
-	})
+	for _, pulled := range []time.Duration{0, time.Second} { // in the replay, and in the check
+		inWorld(t, func(w *world) { w.policy.LinkTimeout = time.Minute }, func(t *testing.T, w *world) {
+			w.ports[0].Break(sim.TransmitStall, nic.RungRebind)
+			w.untilReset()
+			time.Sleep(pulled)
+			w.ports[0].PullCable(true)
+			time.Sleep(15 * time.Second)
+			h := w.take()
+			equal(t, "history", classes(h)+" "+h[len(h)-1].Evidence[ereports.Hearsay], "stall lost lost true")
+		})
+	}
 }
 
 func TestNoMemberIsResetWhileAnotherTrains(t *testing.T) {

@@ -45,15 +45,16 @@ type port struct {
 	info   func(*nic.Info)
 	shares []*port // are hit by RungRemove too
 	// resets says how the coming ones go.
-	resets  []resetFate
-	refuses string            // a setting that Apply ignores
-	shut    bool              // drop-mode
-	cut     bool              // off from the network
-	unheard bool              // the neighbours get no question
-	standby bool              // in its bond
-	edit    func(*nic.Sample) // if not nil
-	called  uint64            // frames from other members, and all that a standby receives
-	truth   truth
+	resets     []resetFate
+	refuses    string            // a setting that Apply ignores
+	shut       bool              // drop-mode
+	cut        bool              // off from the network
+	unheard    bool              // the neighbours get no question
+	aggregated bool              // its bond has no one active member
+	standby    bool              // in its bond
+	edit       func(*nic.Sample) // if not nil
+	called     uint64            // frames from other members, and all that a standby receives
+	truth      truth
 	// inDropMode lists the values that reached the device then.
 	inDropMode []string
 }
@@ -276,6 +277,8 @@ func (h handle) Sample(ctx context.Context) (nic.Sample, error) {
 	})
 	return s, err
 }
+
+func (h handle) Movable() bool { return !h.aggregated }
 
 func (h handle) Activate(context.Context) error {
 	return h.write("activate:"+h.name, func() error {

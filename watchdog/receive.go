@@ -13,6 +13,9 @@ const (
 	unansweredProbes = 3
 	// busyProbeFactor spaces out neighbour probes while frames arrive anyway.
 	busyProbeFactor = 5
+	// counterGap is the longest between two rises of one run. Back ends read counters seconds apart.
+	counterGap = 6 * time.Second
+	noisyFor   = 5 * time.Minute
 )
 
 // receive tells a deaf NIC from a quiet network. Only the device's counters and
@@ -26,9 +29,9 @@ type receive struct {
 	since      moment // the first probe since anything arrived
 	oneWay     moment // since when frames have arrived, though they answer no more
 
-	missed, dropped rise // since anything arrived
-	dropping        rise // whether or not anything does
-	noisy           bool // it rose steadily while frames still arrived
+	missed, dropped rise          // since anything arrived
+	dropping        rise          // whether or not anything does
+	noisy           time.Duration // of traffic, until it is forgotten that it rose steadily in traffic
 	registers       nic.Receiver
 	shownAt         moment // when they first showed a stopped receiver
 }
@@ -120,10 +123,13 @@ func (r *receive) followNeighbours(in *input, replied bool) {
 }
 
 func (r *receive) followCounters(in *input, arrived bool) {
-	gap, dropped := 2*in.cfg.Indirect, in.RxDropped > in.prev.RxDropped
+	gap, dropped := max(counterGap, 2*in.cfg.Indirect), in.RxDropped > in.prev.RxDropped
 	r.dropping.observe(in.now, dropped, gap)
 	if arrived {
-		r.noisy = r.dropping.sustained()
+		r.noisy = max(0, r.noisy-in.cfg.Interval)
+		if r.dropping.sustained() {
+			r.noisy = noisyFor
+		}
 		r.clear()
 		return
 	}
@@ -174,7 +180,7 @@ func (r *receive) silence(in *input) suspicion {
 	const detail = "nothing arrives, and no neighbour answers any more"
 	d.finding = func() Finding { return silence.finding(detail) }
 	// Linux lets a driver count there what its address filter refuses, so it is no proof.
-	if !r.noisy && r.dropped.sustained() && r.dropped.last-r.dropped.first >= in.cfg.Indirect && r.unanswered >= unansweredProbes {
+	if r.noisy == 0 && r.dropped.sustained() && r.dropped.last-r.dropped.first >= in.cfg.Indirect && r.unanswered >= unansweredProbes {
 		d.since, d.limit = r.dropped.first, in.cfg.Indirect
 		d.finding = func() Finding {
 			return rxStallLikely.finding("receive stall: " + detail + ", while the count of dropped frames rises")

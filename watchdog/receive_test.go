@@ -47,7 +47,13 @@ func TestACounterThatAlwaysRisesSaysNothing(t *testing.T) {
 	r := newRig(Defaults(), 1, true)
 	r.run(time.Minute, then(flowing, filtering))
 	r.patient = true
-	if fatal, at := r.run(5*time.Minute, then(nobodyHome, filtering)); fatal != nil {
+	reboot := func(r *rig) { r.s.Carrier = false }
+	back := func(r *rig) { r.s.Carrier, r.s.RxPackets = true, r.s.RxPackets+1 }
+	if fatal, at := r.run(time.Minute, then(nobodyHome, filtering)); fatal != nil {
+		t.Errorf("before the switch rebooted, after %v: %+v", at, fatal)
+	}
+	r.run(35*time.Second, reboot)
+	if fatal, at := r.run(5*time.Minute, then(once(back), filtering)); fatal != nil {
 		t.Errorf("after %v: %+v", at, fatal)
 	}
 }

@@ -29,6 +29,7 @@ type port interface {
 type hostSide interface {
 	nic.Device
 	Questions() ([][]byte, error)
+	Movable() bool
 	Activate(ctx context.Context) error
 	Broadcast(ctx context.Context) error
 }
@@ -158,7 +159,10 @@ func (d *device) Info() nic.Info {
 	return info
 }
 
-// Activate makes the interface the active member of its bond.
+// Movable reports whether the interface is in an active-backup bond.
+func (d *device) Movable() bool { return d.host.Movable() }
+
+// Activate makes it the active member.
 func (d *device) Activate(ctx context.Context) error { return d.host.Activate(ctx) }
 
 // Broadcast gives the other members of its bond something to hear.

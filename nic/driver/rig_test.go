@@ -67,6 +67,8 @@ func newRig(t *testing.T, card *chipsim.Card) (*rig, error) {
 
 type simulatedHost struct{ *sim.NIC }
 
+func (simulatedHost) Movable() bool { return false }
+
 func (simulatedHost) Activate(context.Context) error { return errors.ErrUnsupported }
 
 func (simulatedHost) Broadcast(context.Context) error { return errors.ErrUnsupported }

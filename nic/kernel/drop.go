@@ -54,7 +54,13 @@ func (d *device) leaveBond(c *nl.Conn, b *binding) error {
 	return nil
 }
 
-// Activate makes the device the active member of its bond, if that has one.
+// Movable reports whether the device is in an active-backup bond.
+func (d *device) Movable() bool {
+	_, a := d.where()
+	return a.Bond != "" && strings.HasPrefix(sysfs.Text(sysfs.Net+"/"+a.Bond+"/bonding/mode"), "active-backup")
+}
+
+// Activate makes the device the active member of that bond.
 func (d *device) Activate(ctx context.Context) error {
 	b, c, err := d.dial(ctx)
 	if err != nil {
@@ -62,11 +68,7 @@ func (d *device) Activate(ctx context.Context) error {
 	}
 	defer c.Close()
 	id, _ := d.where()
-	name := bondOf(id.Name)
-	if name == "" || !strings.HasPrefix(sysfs.Text(sysfs.Net+"/"+name+"/bonding/mode"), "active-backup") {
-		return errors.ErrUnsupported
-	}
-	bond, err := c.LinkNamed(name)
+	bond, err := c.LinkNamed(bondOf(id.Name))
 	if err != nil {
 		return err
 	}

@@ -45,7 +45,8 @@ func (d *device) Broadcast(ctx context.Context) error {
 		return nic.ErrAbsent
 	}
 	id, a := d.where()
-	from, err := net.ParseMAC(sourceMAC(id, a.Bond, standby(id.Name, a.Bond)))
+	// Not from the bond's address: they have it too, and some refuse frames from their own.
+	from, err := net.ParseMAC(sourceMAC(id, a.Bond, true))
 	if err := cmp.Or(ctx.Err(), err); err != nil {
 		return err
 	}
