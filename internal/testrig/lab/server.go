@@ -76,6 +76,8 @@ func BootServer(t testing.TB, img Image, m Machine) *Guest {
 	script.WriteString("systemctl is-system-running --wait || { systemctl --failed; exit 1; }; udevadm settle\n")
 	script.WriteString("echo 1 >/sys/devices/system/cpu/cpu1/online\n")
 	for i := range m.NICs {
+		// Some drivers count the processors only as they probe, and must find the same after a reset.
+		script.WriteString(locate(g.Interface(i)) + "cd -P $dir/driver; echo $addr >unbind; echo $addr >bind; udevadm settle\n")
 		fmt.Fprintf(&script, "grep %s /sys/class/net/%s/address\n", MAC(i), g.Interface(i))
 	}
 	g.Sh(script.String())
