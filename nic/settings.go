@@ -24,6 +24,10 @@ type Setting struct {
 	Value string `json:"value"`
 	// Data is whatever else the back end needs to set it again.
 	Data []byte `json:"data,omitempty"`
+	// Recipe is like Data, for what need not read back the same.
+	Recipe []byte `json:"recipe,omitempty"`
+	// Owner names the running program that manages it, and so is to bring it back.
+	Owner string `json:"owner,omitempty"`
 	// Order ranks settings of one kind, where the order of creation matters.
 	Order int `json:"order,omitempty"`
 	// Deprecates and Expires end its lifetimes; zero means never.
@@ -35,7 +39,7 @@ type Setting struct {
 	Unreplayable bool `json:"unreplayable,omitempty"`
 }
 
-// Equal ignores order and lifetimes, which drift without anyone's doing.
+// Equal compares Value and Data. The rest can drift without anyone's doing.
 func (s Setting) Equal(o Setting) bool {
 	return s.Value == o.Value && bytes.Equal(s.Data, o.Data)
 }

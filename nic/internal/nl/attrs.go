@@ -76,6 +76,11 @@ func (as Attrs) Only(types ...uint16) Attrs {
 	return slices.DeleteFunc(slices.Clone(as), func(a netlink.Attribute) bool { return !slices.Contains(types, Type(a)) })
 }
 
+// Without returns the attributes of all other types.
+func (as Attrs) Without(types ...uint16) Attrs {
+	return slices.DeleteFunc(slices.Clone(as), func(a netlink.Attribute) bool { return slices.Contains(types, Type(a)) })
+}
+
 // Raw makes an attribute.
 func Raw(t uint16, b []byte) netlink.Attribute { return netlink.Attribute{Type: t, Data: b} }
 

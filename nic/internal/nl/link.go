@@ -14,6 +14,13 @@ type Link struct {
 	Flags uint32
 }
 
+// Names translates between indexes, which a reset can change, and names that
+// outlast it. The supervised NIC's own is "".
+type Names interface {
+	NameOf(index uint32) (string, error)
+	IndexOf(name string) (uint32, error)
+}
+
 // LinkMessage returns a message about the interface with the given index.
 func LinkMessage(index uint32, attrs ...netlink.Attribute) Message {
 	return Message{Header(unix.SizeofIfInfomsg, unix.AF_UNSPEC, index), attrs}
