@@ -2,7 +2,6 @@ package supervisor
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -93,6 +92,9 @@ func choose(e evidence, o offers, h history, p Policy) response {
 
 func onTrigger(e evidence, o offers, h history, p Policy) response {
 	ladder := o.ladder(p, e.certainty)
+	if e.remedy == nic.RungMend {
+		ladder = forConfigSpace(ladder)
+	}
 	switch {
 	case e.trigger == byRequest, e.trigger == byMaintenance:
 		return onRequest(e, ladder, o.bond)
@@ -103,7 +105,7 @@ func onTrigger(e evidence, o offers, h history, p Policy) response {
 	case e.certainty != watchdog.Certain:
 		return onSilence(e, ladder, o.bond, h, p)
 	case p.Observe:
-		return response{action: report, reason: fmt.Sprintf("only observing; would have reset by %s", from(ladder, e.remedy))}
+		return response{action: report, reason: fmt.Sprintf("only observing; would have reset by %s", mildest(ladder, e.remedy))}
 	case e.trigger == byCrash:
 		return onCrash(e, ladder, h)
 	}
@@ -111,8 +113,8 @@ func onTrigger(e evidence, o offers, h history, p Policy) response {
 }
 
 func onFault(e evidence, ladder []nic.Rung, h history) response {
-	first := from(ladder, e.remedy)
-	if first == "" || !h.relapse(e.onset) || rank(h.cure) < rank(first) {
+	first := mildest(ladder, e.remedy)
+	if first == "" || !h.relapse(e.onset) || beyond(ladder, first, h.cure) {
 		return resetBy(first, "the gentlest rung that could cure it")
 	}
 	if next := above(ladder, h.cure); next != "" {
@@ -228,7 +230,7 @@ func nextRung(e evidence, ladder []nic.Rung, c climb, p Policy) response {
 		return response{action: wait, until: c.retryAt, reason: "the last pass up the ladder failed"}
 	case e.certainty != watchdog.Certain && (c.failed != "" || c.passes > 0):
 		rung = ""
-	case c.failed != "" && rank(rung) <= rank(c.failed):
+	case c.failed != "" && !beyond(ladder, rung, c.failed):
 		rung = above(ladder, c.failed)
 	}
 	if rung == "" {
@@ -246,32 +248,3 @@ func resetBy(rung nic.Rung, why string) response {
 }
 
 func backoff(first time.Duration, n int) time.Duration { return min(first<<min(n, 16), longestWait) }
-
-// rank is -1 for no rung.
-func rank(r nic.Rung) int { return slices.Index(nic.Ladder(), r) }
-
-func harsher(a, b nic.Rung) nic.Rung {
-	if rank(b) > rank(a) {
-		return b
-	}
-	return a
-}
-
-// from returns the gentlest rung from first up. If there is none, the harshest
-// one below is better than nothing.
-func from(ladder []nic.Rung, first nic.Rung) (rung nic.Rung) {
-	for _, rung = range ladder {
-		if rank(rung) >= rank(first) {
-			break
-		}
-	}
-	return rung
-}
-
-// above returns the gentlest rung that is harsher than the given one, or "".
-func above(ladder []nic.Rung, rung nic.Rung) nic.Rung {
-	if i := slices.IndexFunc(ladder, func(next nic.Rung) bool { return rank(next) > rank(rung) }); i >= 0 {
-		return ladder[i]
-	}
-	return ""
-}

@@ -116,10 +116,17 @@ func destroys(r nic.Rung) fact {
 	return offered(r, func(o *offer) { o.Destroys = []string{"RDMA connections"} })
 }
 
+func keeps(r nic.Rung) fact { return offered(r, func(o *offer) { o.KeepsInterface = true }) }
+func takesVF(r nic.Rung) fact {
+	return offered(r, func(o *offer) { o.Assigned = []string{"0000:01:10.0"} })
+}
+func mayTakeVFs(s *situation) { s.DestroyAssignedVFs = true }
+
 func TestChoose(t *testing.T) {
 	const (
 		link, driver, rebind  = nic.RungLink, nic.RungDriver, nic.RungRebind
 		function, bus, remove = nic.RungFunction, nic.RungBus, nic.RungRemove
+		mend                  = nic.RungMend
 		ms, sec, minute       = time.Millisecond, time.Second, time.Minute
 	)
 	armed := &Policy{Highest: remove}
@@ -132,12 +139,18 @@ func TestChoose(t *testing.T) {
 	}{
 		// The device shows a fault.
 		{"a stall", all(), "reset link"},
-		{"a disabled device", all(needs(rebind)), "reset rebind"},
+		{"a device that does not answer", all(needs(rebind)), "reset rebind"},
 		{"a dead device", all(needs(remove)), "reset remove"},
 		{"its rung is not offered", all(needs(rebind), lacks(rebind)), "reset function"},
 		{"its rung is not allowed", all(needs(remove), highest(rebind)), "reset rebind"},
-		{"no rung is allowed", all(lacks(link), highest(link)), "back off"},
-		{"its rung destroys something", all(needs(rebind), destroys(rebind)), "reset rebind"},
+		{"no rung is allowed", all(lacks(mend, link), highest(link)), "back off"},
+		{"its rung destroys something", all(needs(rebind), destroys(rebind)), "reset function"},
+		{"as do all that could cure it", all(needs(bus), destroys(bus), destroys(remove)), "reset bus"},
+		{"its config space was changed", all(needs(mend)), "reset mend"},
+		{"the same, under lockdown", all(needs(mend), lacks(mend)), "reset rebind"},
+		{"a deeper rung keeps the interface", all(needs(rebind), keeps(function)), "reset function"},
+		{"its rungs take a VF from a virtual machine", all(needs(bus), takesVF(bus), takesVF(remove)), "reset function"},
+		{"the same, which is allowed", all(needs(bus), takesVF(bus), takesVF(remove), mayTakeVFs), "reset bus"},
 		{"the host is busy, perhaps with it", all(hostBusy), "reset link"},
 		{"in a bond, which drop-mode leaves", all(spareMember, memberIsDown), "reset link"},
 		{"only observed", all(observed), "report"},
@@ -179,6 +192,7 @@ func TestChoose(t *testing.T) {
 		{"right after a cure", all(silence, lasting(minute), cured(link, minute)), "reset link"},
 		{"with no link rung", all(silence, lasting(minute), lacks(link)), "reset driver"},
 		{"with no rung that keeps the interface", all(silence, lasting(minute), lacks(link, driver)), "report"},
+		{"with none but a function reset", all(silence, lasting(minute), lacks(link, driver), keeps(function)), "report"},
 		{"with none that spares others", all(silence, lasting(minute), lacks(driver), hits(link, victim{policy: armed})), "report"},
 		{"with none that destroys nothing", all(silence, lasting(minute), lacks(link), destroys(driver)), "report"},
 		{"while the host is busy", all(silence, lasting(minute), hostBusy), "wait"},
@@ -208,6 +222,10 @@ func TestChoose(t *testing.T) {
 		{"and has its turn", all(attempted, needs(rebind)), "reset rebind"},
 		{"and a rung has failed", all(attempted, failed(link)), "reset driver"},
 		{"and the next is not offered", all(attempted, failed(link), lacks(driver)), "reset rebind"},
+		{"and config space could not be mended", all(attempted, needs(mend), failed(mend)), "reset rebind"},
+		{"and a deeper one keeps the interface", all(attempted, failed(driver), keeps(function)), "reset function"},
+		{"and that has failed too", all(attempted, needs(function), failed(function), keeps(function)), "reset rebind"},
+		{"and so has the rebind", all(attempted, needs(rebind), failed(rebind), keeps(function)), "reset bus"},
 		{"and only the carrier is missing", all(attempted, failed(link), noLink), "report"},
 		{"and the carrier, which went with the fault", all(attempted, failed(link), linkWent(20*sec)), "wait 40s"},
 		{"the same, beyond the patience", all(attempted, failed(link), linkWent(minute)), "reset driver"},
@@ -225,6 +243,7 @@ func TestChoose(t *testing.T) {
 
 		// A reset is asked for.
 		{"by an operator", all(requested, needs(function)), "reset function"},
+		{"though another would do less harm", all(requested, needs(rebind), keeps(function)), "reset rebind"},
 		{"whatever went before", all(requested, cured(remove, 0), loops(9), hadItsReset, failed(rebind)), "reset link"},
 		{"while another member is reset", all(requested, memberIsDown), "wait"},
 		{"in a window, for a slow link", all(window(ereports.LinkSlow)), "reset link"},

@@ -135,7 +135,7 @@ func (d *device) revive(ctx context.Context) error {
 }
 
 func (d *device) resetLimit(rung nic.Rung) time.Duration {
-	if rung == nic.RungLink {
+	if rank(rung) <= rank(nic.RungLink) {
 		return d.timeout
 	}
 	return resetFactor * d.timeout

@@ -99,7 +99,8 @@ func (m *machine) reset(ctx context.Context, inc *incident, rung nic.Rung) error
 	defer done()
 	if rung != inc.Rung {
 		inc.Rung = rung
-		m.journal(ctx, inc.Recovery)
+		m.record.Recovery = inc.Recovery
+		m.save() // No need to wait: without it, a new process only starts lower.
 	}
 	m.log().Info("resetting", "rung", rung)
 	err = m.dev.reset(ctx, form.Offer)

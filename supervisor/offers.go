@@ -47,6 +47,9 @@ func (o offer) forbidden(p Policy) error {
 	if rank(o.Rung) > rank(p.Highest) {
 		return fmt.Errorf("not allowed: the highest rung is %s", p.Highest)
 	}
+	if len(o.Assigned) > 0 && !p.DestroyAssignedVFs {
+		return fmt.Errorf("not allowed without destroy-assigned-vfs: it would take %s from a virtual machine", strings.Join(o.Assigned, ", "))
+	}
 	for _, v := range o.victims {
 		switch {
 		case v.policy == nil || v.policy.Observe && !p.Observe || rank(o.Rung) > rank(v.policy.Highest):
@@ -60,17 +63,27 @@ func (o offer) forbidden(p Policy) error {
 	return nil
 }
 
+func (o offer) keepsInterface() bool { return o.KeepsInterface || o.Rung == nic.RungLink }
+
 // harmless reports whether a rung costs a healthy host no more than a pause on this NIC.
-func (o offer) harmless() bool {
-	return (o.KeepsInterface || o.Rung == nic.RungLink) && len(o.Hits) == 0 && len(o.Destroys) == 0
+func (o offer) harmless() bool { return o.harm() == 0 && len(o.Hits) == 0 }
+
+// harm counts what a rung ends, the interface included.
+func (o offer) harm() int {
+	n := len(o.Destroys) + len(o.Assigned)
+	if !o.keepsInterface() {
+		n++
+	}
+	return n
 }
 
 // note says what an operator should know about a rung.
 func (o offer) note() string {
-	if len(o.Destroys) == 0 {
+	ends := slices.Concat(o.Destroys, o.Assigned)
+	if len(ends) == 0 {
 		return o.Note
 	}
-	return strings.TrimPrefix(o.Note+"; destroys "+strings.Join(o.Destroys, ", "), "; ")
+	return strings.TrimPrefix(o.Note+"; destroys "+strings.Join(ends, ", "), "; ")
 }
 
 // best returns the best form of a rung that may be used.
@@ -87,12 +100,17 @@ func (o offers) best(rung nic.Rung, p Policy) (offer, error) {
 	return offer{}, err
 }
 
-// ladder returns the rungs that may be used on evidence of that certainty, gentlest first.
+// ladder returns the rungs that may be used on evidence of that certainty, least harmful first.
 func (o offers) ladder(p Policy, c watchdog.Certainty) []nic.Rung {
-	return slices.DeleteFunc(nic.Ladder(), func(rung nic.Rung) bool {
+	harm := map[nic.Rung]int{}
+	ladder := slices.DeleteFunc(nic.Ladder(), func(rung nic.Rung) bool {
 		form, err := o.best(rung, p)
-		return err != nil || c != watchdog.Certain && !form.harmless()
+		harm[rung] = form.harm()
+		// A device that shows no fault has nothing to mend, and earns no more than its driver can do.
+		return err != nil || c != watchdog.Certain && (!form.harmless() || rung != nic.RungLink && rung != nic.RungDriver)
 	})
+	slices.SortStableFunc(ladder, func(a, b nic.Rung) int { return cmp.Compare(harm[a], harm[b]) })
+	return ladder
 }
 
 // offers looks at the device and at the other NICs. Any goroutine may call it.

@@ -20,7 +20,7 @@ type order struct {
 	done chan<- error
 }
 
-// Reset runs the whole sequence, from the given rung or else the gentlest, and
+// Reset runs the whole sequence, from the given rung or else from link, and
 // waits until service is back, the ladder has failed, or the link has taken
 // longer than the Policy's LinkTimeout. For a NIC that is waiting to try again,
 // it ends the wait.

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -15,15 +16,18 @@ const passedAfter = 2 * time.Second
 
 // weigh sums up fatal findings.
 func weigh(findings []watchdog.Finding, now time.Time) evidence {
-	e := evidence{now: now, certainty: findings[0].Certainty, remedy: nic.RungLink, onset: now}
+	e := evidence{now: now, certainty: findings[0].Certainty, onset: now}
 	if findings[0].Class == ereports.DriverExit {
 		e.trigger = byCrash
 	}
 	for _, f := range findings {
-		e.remedy = harsher(e.remedy, f.Remedy)
+		e.remedy = harsher(e.remedy, cmp.Or(f.Remedy, nic.RungLink))
 		if onset := now.Add(-f.Age); onset.Before(e.onset) {
 			e.onset = onset
 		}
+	}
+	if e.remedy == nic.RungLink && slices.ContainsFunc(findings, func(f watchdog.Finding) bool { return f.Remedy == nic.RungMend }) {
+		e.remedy = nic.RungMend // The stall follows from the rest.
 	}
 	return e
 }

@@ -64,6 +64,10 @@ type Policy struct {
 	SilencePatience time.Duration
 	// Highest is the harshest rung allowed.
 	Highest nic.Rung
+	// DestroyAssignedVFs allows rungs that take a virtual function from a virtual machine.
+	DestroyAssignedVFs bool
+	// LeaveSockets keeps a replay from restoring other programs' sockets.
+	LeaveSockets bool
 	// Pins are values as a person typed them. They outrank those of Set, and are not stored.
 	Pins map[string]string
 }

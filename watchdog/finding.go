@@ -45,7 +45,7 @@ var (
 	rxStallLikely = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true, Certainty: Likely, Hearsay: true}
 	silence       = symptom{Class: ereports.LinkSilent, Remedy: nic.RungLink, Receive: true, Certainty: Possible, Hearsay: true}
 	noResponse    = symptom{Class: ereports.DeviceNoResponse, Remedy: nic.RungRebind}
-	busDisabled   = symptom{Class: ereports.BusDisabled, Remedy: nic.RungRebind}
+	busDisabled   = symptom{Class: ereports.BusDisabled, Remedy: nic.RungMend}
 	fatalBusError = symptom{Class: ereports.BusUncorrectable, Remedy: nic.RungFunction}
 	unreachable   = symptom{Class: ereports.BusUnreachable, Remedy: nic.RungRemove}
 	configLost    = symptom{Class: ereports.BusConfigLost, Remedy: nic.RungRemove}

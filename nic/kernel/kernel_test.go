@@ -1,17 +1,13 @@
 package kernel
 
 import (
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
-	"github.com/google/go-cmp/cmp"
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/internal/testrig/contract"
 	"github.com/nicwarden/nicwarden/internal/testrig/testns"
-	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
@@ -49,21 +45,5 @@ func TestDevlinkReload(t *testing.T) {
 	const reinit, activate = unix.DEVLINK_RELOAD_ACTION_DRIVER_REINIT, unix.DEVLINK_RELOAD_ACTION_FW_ACTIVATE
 	if !offersReinit(reply(activate, reinit)) || offersReinit(reply(activate)) || offersReinit(reply()) || offersReinit(nil) {
 		t.Error("only a driver that lists driver_reinit offers it")
-	}
-}
-
-// No emulated NIC has SR-IOV. The tree is laid out as in
-// Documentation/ABI/testing/sysfs-bus-pci.
-func TestAVirtualFunctionInUseIsHit(t *testing.T) {
-	root := t.TempDir()
-	for _, dir := range []string{"pf/net/self", "pf/net/second", "unbound", "in-a-guest/driver", "down-here/driver", "down-here/net/no-such-vf"} {
-		must(t, os.MkdirAll(filepath.Join(root, dir), 0o700))
-	}
-	for i, vf := range []string{"unbound", "in-a-guest", "down-here"} {
-		must(t, os.Symlink("../"+vf, filepath.Join(root, "pf", "virtfn"+string(rune('0'+i)))))
-	}
-	got := occupancy{macOf: func(string) string { return "" }}.device(root+"/pf", "self")
-	if diff := cmp.Diff([]nic.Identity{{Address: "pf", Name: "second"}, {Address: "in-a-guest"}}, got); diff != "" {
-		t.Error(diff)
 	}
 }

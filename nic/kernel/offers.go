@@ -4,7 +4,6 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -17,7 +16,8 @@ import (
 // survey finds out which rungs the device has, and what else each would hit.
 func (d *device) survey(c *nl.Conn) {
 	if id, a := d.where(); a.Offers == nil || !d.dropping.Load() { // Half way through a reset, much is missing.
-		offers := offers(id, a, reloads(c, a), permanentMAC(c))
+		offers := site{location: a, name: id.Name, reloads: reloads(c, a), lockedDown: pcibus.LockedDown(),
+			occupancy: occupancy{macOf: permanentMAC(c), supervised: d.host.holds}}.offers()
 		d.update(func(a *location) { a.Offers = offers })
 	}
 }
@@ -29,136 +29,88 @@ func permanentMAC(c *nl.Conn) func(string) string {
 	}
 }
 
-func offers(id nic.Identity, a location, reloads bool, macOf func(string) string) []nic.Offer {
-	all := rungsOf(id, a, reloads, macOf)
-	if a.Device == "" {
-		return all
-	}
-	// An RDMA device goes with the interface.
-	for _, rdma := range sysfs.List(a.Device+"/infiniband", "") {
-		for i := range all {
-			if !all[i].KeepsInterface {
-				all[i].Destroys = append(all[i].Destroys, "all connections of "+rdma)
-			}
-		}
-	}
-	return all
+// A site is all that a device's rungs depend on.
+type site struct {
+	location
+	occupancy
+	name                string
+	reloads, lockedDown bool
 }
 
-func rungsOf(id nic.Identity, a location, reloads bool, macOf func(string) string) []nic.Offer {
+// resetsBound are the drivers that can have their function reset under them.
+// The Intel server drivers are told of it, and rebuild; the others program the
+// whole device when the link comes up.
+var resetsBound = []string{"e1000e", "igb", "vmxnet3", "ice", "i40e"}
+
+func (s site) offers() []nic.Offer {
 	all := []nic.Offer{{Rung: nic.RungLink, KeepsInterface: true}}
-	if a.Device == "" {
+	if s.Device == "" {
 		return all
 	}
-	on := occupancy{macOf: macOf}
-	own := on.device(a.Device, id.Name)
-	if reloads {
-		all = append(all, nic.Offer{Rung: nic.RungDriver, Hits: own, Note: "devlink reload"})
+	if s.PCI && !s.lockedDown {
+		all = slices.Insert(all, 0, nic.Offer{Rung: nic.RungMend, KeepsInterface: true})
+	}
+	own := nic.Offer{Hits: s.device(s.Device, s.name), Assigned: assignedVFs(s.Device)}
+	for _, rdma := range sysfs.List(s.Device+"/infiniband", "") {
+		own.Destroys = append(own.Destroys, "all connections of "+rdma)
+	}
+	if s.reloads {
+		all = append(all, as(own, nic.RungDriver, "devlink reload"))
 	} else {
 		// Asking would be doing it.
-		all = append(all, nic.Offer{Rung: nic.RungDriver, KeepsInterface: true, Hits: on.ports(a.Device, id.Name), Note: "ethtool reset, if the driver turns out to have one"})
+		all = append(all, nic.Offer{Rung: nic.RungDriver, KeepsInterface: true, Hits: s.ports(s.Device, s.name), Note: "ethtool reset, if the driver turns out to have one"})
 	}
-	if !sysfs.Exists(a.Driver + "/unbind") {
+	if !sysfs.Exists(s.Driver + "/unbind") {
 		return all
 	}
-	all = append(all, nic.Offer{Rung: nic.RungRebind, Hits: own})
-	if !a.PCI {
+	all = append(all, as(own, nic.RungRebind, ""))
+	if !s.PCI {
 		return all
 	}
-	fn := a.function()
-	resets := fn.Resets(len(siblings(a)) == 0)
+	return append(all, s.pciOffers(own)...)
+}
+
+func as(o nic.Offer, rung nic.Rung, note string) nic.Offer {
+	o.Rung, o.Note = rung, note
+	return o
+}
+
+// pciOffers takes what a reset of the function alone does to others.
+func (s site) pciOffers(own nic.Offer) (all []nic.Offer) {
+	fn, others := s.function(), siblings(s.location)
+	resets := fn.Resets(len(others) == 0)
 	if resets {
-		all = append(all, nic.Offer{Rung: nic.RungFunction, Hits: own})
+		function := as(own, nic.RungFunction, "")
+		if slices.Contains(resetsBound, filepath.Base(s.Driver)) && len(own.Hits) == 0 && sysfs.Number(s.Device+"/sriov_numvfs") == 0 {
+			function.KeepsInterface, function.Note = true, "with the driver bound"
+		}
+		all = append(all, function)
 	}
 	if fn.Has("physfn") { // No rescan finds a virtual function.
 		return all
 	}
-	if a.Port.Function == "" {
-		return append(all, nic.Offer{Rung: nic.RungRemove, Hits: own, Note: "without a fence: there is no bridge above the device"})
+	if s.Port.Function == "" {
+		return append(all, as(own, nic.RungRemove, "without a fence: there is no bridge above the device"))
 	}
-	shared := slices.Clone(own)
-	for _, other := range siblings(a) {
-		if hit := on.device(string(other), ""); len(hit) > 0 && len(interfacesOf(string(other))) > 0 {
-			shared = append(shared, hit...)
-		} else {
-			shared = append(append(shared, nic.Identity{Address: other.Address()}), hit...)
+	shared := own
+	for _, other := range others {
+		if len(interfacesOf(string(other))) == 0 {
+			shared.Hits = slices.Concat(shared.Hits, []nic.Identity{{Address: other.Address()}})
 		}
+		shared.Hits = slices.Concat(shared.Hits, s.device(string(other), ""))
+		shared.Assigned = slices.Concat(shared.Assigned, assignedVFs(string(other)))
 	}
-	if !resets {
-		all = append(all, nic.Offer{Rung: nic.RungBus, Hits: shared})
+	if !resets && (!s.lockedDown || s.Port.KernelResets()) {
+		all = append(all, as(shared, nic.RungBus, ""))
 	}
-	if len(shared) == len(own) {
-		return append(all, nic.Offer{Rung: nic.RungRemove, Hits: own})
+	switch {
+	case s.lockedDown:
+		return append(all, as(own, nic.RungRemove, "without a fence: the kernel is locked down"))
+	case len(others) == 0:
+		return append(all, as(own, nic.RungRemove, ""))
 	}
-	return append(all,
-		nic.Offer{Rung: nic.RungRemove, Hits: shared, Note: "together with " + names(shared)},
-		nic.Offer{Rung: nic.RungRemove, Hits: own, Note: "without a fence: the bus also holds " + names(shared[len(own):])})
-}
-
-func names(ids []nic.Identity) string {
-	var all []string
-	for _, id := range ids {
-		if id.Name == "" {
-			id.Name = id.Address
-		}
-		all = append(all, id.Name)
-	}
-	return strings.Join(all, ", ")
-}
-
-// siblings returns the other physical functions below the device's port.
-func siblings(a location) []pcibus.Function {
-	if a.Port.Function == "" {
-		return nil
-	}
-	return slices.DeleteFunc(a.Port.Function.Below(), func(f pcibus.Function) bool { return f == a.function() || f.Has("physfn") })
-}
-
-// interfacesOf returns the interfaces that a bus device has in this namespace.
-func interfacesOf(dir string) []string {
-	names := sysfs.List(dir+"/net", "")
-	for _, n := range sysfs.List(dir, "virtio") {
-		names = append(names, sysfs.List(dir+"/virtio"+n+"/net", "")...)
-	}
-	return names
-}
-
-// inAnotherNamespace relies on sysfs showing the folder for a device's
-// interfaces everywhere, and the interfaces only where they are.
-func inAnotherNamespace(dir string) bool {
-	virtio, _ := filepath.Glob(dir + "/virtio*/net")
-	return (len(virtio) > 0 || sysfs.Exists(dir+"/net")) && len(interfacesOf(dir)) == 0
-}
-
-// occupancy finds who would suffer from a reset.
-type occupancy struct{ macOf func(name string) string }
-
-// ports returns a bus device's interfaces, but for one.
-func (o occupancy) ports(dir, except string) []nic.Identity {
-	var ids []nic.Identity
-	for _, name := range interfacesOf(dir) {
-		if name != except {
-			ids = append(ids, nic.Identity{Address: filepath.Base(dir), Name: name, MAC: o.macOf(name)})
-		}
-	}
-	return ids
-}
-
-// device adds to ports the virtual functions that are in use: up here, or
-// bound and given to a guest or a container.
-func (o occupancy) device(dir, except string) []nic.Identity {
-	ids := o.ports(dir, except)
-	for _, n := range sysfs.List(dir, "virtfn") {
-		vf := sysfs.Resolve(dir + "/virtfn" + n)
-		ports := o.ports(vf, "")
-		if len(ports) == 0 && sysfs.Exists(vf+"/driver") {
-			ids = append(ids, nic.Identity{Address: filepath.Base(vf)})
-		}
-		ids = append(ids, slices.DeleteFunc(ports, func(id nic.Identity) bool {
-			return sysfs.Number(sysfs.Net+"/"+id.Name+"/flags")&unix.IFF_UP == 0
-		})...)
-	}
-	return ids
+	return append(all, as(shared, nic.RungRemove, "together with "+names(shared.Hits)),
+		as(own, nic.RungRemove, "without a fence: the bus also holds "+names(shared.Hits[len(own.Hits):])))
 }
 
 func devlinkHandle(a location) nl.Attrs {

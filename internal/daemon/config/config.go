@@ -90,6 +90,8 @@ func policyFlags(p *supervisor.Policy) *pflag.FlagSet {
 	f.SortFlags = false
 	f.BoolVar(&p.Observe, "observe", p.Observe, "report what would be done, and write nothing to the device")
 	f.Var(Rung{&p.Highest}, "highest-rung", "the harshest reset allowed")
+	f.BoolVar(&p.DestroyAssignedVFs, "destroy-assigned-vfs", p.DestroyAssignedVFs, "allow resets that take a virtual function from a virtual machine")
+	f.BoolVar(&p.LeaveSockets, "leave-sockets", p.LeaveSockets, "never touch other programs' sockets; those that a reset cuts loose are only named")
 	f.Var(length{&w.Interval, 10 * ms, 10 * time.Second}, "sample-interval", "time between samples while anything is in doubt; else it is twice this")
 	f.Var(length{&w.TxStall, 100 * ms, time.Hour}, "tx-stall", "how long firm evidence of a transmit stall or bus fault must last")
 	f.Var(length{&w.RxStall, 100 * ms, time.Hour}, "rx-stall", "how long a steady flow and all neighbours must be silent to be reported")

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
@@ -19,6 +20,32 @@ func (f Function) Enable(base Baseline) error {
 		return nil
 	}
 	return f.write(regCommand, 16, want)
+}
+
+// Unmask turns the function's message interrupts back on, as the kernel set them
+// up. It reports whether they had been disabled, and so may have been lost: masked
+// ones are only held back.
+func (f Function) Unmask() (lost bool, err error) {
+	vectors := sysfs.List(string(f)+"/msi_irqs", "")
+	if len(vectors) == 0 {
+		return false, nil
+	}
+	caps := f.capabilities()
+	at, enable, mask := caps.msi, uint32(msiEnable), uint32(0)
+	if sysfs.Text(string(f)+"/msi_irqs/"+vectors[0]) == "msix" {
+		at, enable, mask = caps.msix, msixEnable, msixMasked
+	}
+	control, ok := f.read(at+2, 16)
+	if at == 0 || !ok || control&(enable|mask) == enable {
+		return false, nil
+	}
+	return control&enable == 0, f.write(at+2, 16, control&^mask|enable)
+}
+
+// LockedDown reports whether the kernel refuses writes to config space, as under Secure Boot.
+func LockedDown() bool {
+	modes := sysfs.Text("/sys/kernel/security/lockdown")
+	return modes != "" && !strings.Contains(modes, "[none]")
 }
 
 // Quiesce stops DMA. Behind a fence the driver could not, and would free
@@ -115,8 +142,14 @@ func (p Port) Hold() error {
 // ignore it.
 func (p Port) Fence() error { return p.Function.write(regBusNumbers, 32, p.Buses&^busRange) }
 
+// KernelResets reports whether the kernel can reset the bus below the port on request (Linux 6.13).
+func (p Port) KernelResets() bool { return p.Function.Has("reset_subordinate") }
+
 // ResetBus resets everything below the port, which must have been removed.
 func (p Port) ResetBus() error {
+	if LockedDown() {
+		return sysfs.Write(string(p.Function)+"/reset_subordinate", "1")
+	}
 	// The specification asks for 1 ms of reset, and 100 ms before the first request.
 	const held, settling = 2 * time.Millisecond, 200 * time.Millisecond
 	control, ok := p.Function.read(regBridgeCtl, 16)

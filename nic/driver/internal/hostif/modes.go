@@ -53,7 +53,7 @@ func (t *TAP) Modes(ctx context.Context, name string) (datalink.Modes, error) {
 }
 
 func (t *TAP) readMulticast(m *datalink.Modes) error {
-	table, err := os.ReadFile("/proc/self/net/dev_mcast")
+	table, err := os.ReadFile("/proc/thread-self/net/dev_mcast")
 	own := strconv.FormatUint(uint64(t.index), 10) + " "
 	for line := range strings.Lines(string(table)) {
 		if !strings.HasPrefix(line, own) {

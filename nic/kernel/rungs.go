@@ -1,0 +1,232 @@
+package kernel
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/internal/base/failpoint"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
+)
+
+// cutOff are the faults in which a device misses what its driver writes, or cannot fetch it.
+const cutOff = nic.BusNoMaster | nic.BusNoDecode
+
+var errLockdown = unsafeBecause("the kernel is locked down, and allows no write to config space")
+
+func (r *reset) mend() error {
+	restart, err := r.restoreConfig()
+	failpoint.At("mended")
+	if err != nil || !restart {
+		return err
+	}
+	return r.bounceLink()
+}
+
+// restoreConfig puts config space back, and reports whether the driver has to
+// set the device up again.
+func (r *reset) restoreConfig() (restart bool, err error) {
+	switch {
+	case r.b == nil:
+		return false, nic.ErrAbsent
+	case r.sick&dead != 0:
+		return false, unsafeBecause("the device has lost more than its config space")
+	case r.sick&cutOff != 0 && r.b.virtio != "":
+		return false, unsafeBecause("a virtio device sets its queues up only for a new driver")
+	case r.sick == 0:
+		return false, nil
+	}
+	restart, err = r.at.function().Unmask()
+	if r.sick&cutOff != 0 && err == nil {
+		restart, err = true, r.at.function().Enable(r.at.Baseline)
+	}
+	if errors.Is(err, unix.EPERM) {
+		return false, errLockdown
+	}
+	r.sick = r.faults(r.b)
+	return restart, err
+}
+
+func (r *reset) bounceLink() error {
+	if r.b == nil {
+		return nic.ErrAbsent
+	}
+	if err := r.inOrder(0); err != nil {
+		return err
+	}
+	// The replay brings it up, once the rest is in place.
+	return r.c.SetFlag(r.b.index, unix.IFF_UP, false)
+}
+
+func (r *reset) askDriver() error {
+	if r.b == nil {
+		return nic.ErrAbsent
+	}
+	if err := r.inOrder(0); err != nil {
+		return err
+	}
+	if reloads(r.c, r.at) {
+		_, err := r.c.Generic("devlink", unix.DEVLINK_CMD_RELOAD, netlink.Acknowledge, devlinkHandle(r.at))
+		return err
+	}
+	id, _ := r.where()
+	err := ethtool.Reset(id.Name)
+	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EINVAL) {
+		r.refused.Store(true)
+		return fmt.Errorf("the driver has no reset of its own: %w", errors.ErrUnsupported)
+	}
+	return err
+}
+
+// wake gives a device back its bus, so that the driver can stop it in order.
+func (r *reset) wake() error {
+	if !r.at.PCI || r.sick&cutOff == 0 || r.sick&dead != 0 {
+		return nil
+	}
+	err := r.at.function().Enable(r.at.Baseline)
+	if errors.Is(err, unix.EPERM) {
+		return r.unaided()
+	}
+	if status, ok := r.b.virtioStatus(); ok && (status == 0 || status == 0xff) {
+		r.sick |= nic.BusStopped
+	}
+	return err
+}
+
+// unaided says whether the driver can let go of a device that lockdown keeps
+// cut off. Its next probe enables the device again.
+func (r *reset) unaided() error {
+	if r.b.virtio != "" && (r.sick&nic.BusNoDecode != 0 || commandsOnExit(r.c, r.b)) {
+		return fmt.Errorf("%w, and the driver would wait for the device for ever", errLockdown)
+	}
+	return nil
+}
+
+// unbind leaves the binding to Revive.
+func (r *reset) unbind() error {
+	if err := r.wake(); err != nil {
+		return err
+	}
+	// Off a PCI bus there is no harsher rung to fall back on.
+	if r.at.PCI || r.stuck() {
+		if err := r.inOrder(^dead); err != nil {
+			return err
+		}
+	}
+	if !sysfs.Exists(r.at.Device + "/driver") {
+		return nil
+	}
+	defer failpoint.At("unbound")
+	return sysfs.Write(r.at.Driver+"/unbind", filepath.Base(r.at.Device))
+}
+
+func (r *reset) resetFunction() error {
+	stop := r.unbind
+	if r.offer.KeepsInterface {
+		stop = r.stopBound
+	}
+	if err := cmp.Or(stop(), r.ctx.Err()); err != nil {
+		return err
+	}
+	defer failpoint.At("function-reset")
+	return r.at.function().Reset()
+}
+
+// stopBound readies a driver for a reset under it. The kernel puts config space
+// back as it finds it, so that is mended first.
+func (r *reset) stopBound() error {
+	if sysfs.Number(r.at.Device+"/sriov_numvfs") > 0 {
+		return unsafeBecause("the driver would not set its virtual functions up again")
+	}
+	if _, err := r.restoreConfig(); err != nil {
+		return err
+	}
+	return r.bounceLink()
+}
+
+func (r *reset) resetBus() error {
+	if !r.whole {
+		return unsafeBecause("the bus holds another device")
+	}
+	if err := r.remove(); err != nil {
+		return err
+	}
+	if err := r.ctx.Err(); err != nil {
+		return err
+	}
+	return r.at.Port.ResetBus()
+}
+
+// remove leaves the rescan to Revive.
+func (r *reset) remove() error {
+	if err := r.wake(); err != nil {
+		return err
+	}
+	functions := []pcibus.Function{r.at.function()}
+	if r.whole {
+		functions = append(functions, siblings(r.at)...)
+	}
+	// One that reads all ones is as good as fenced.
+	hopeless := (r.sick&dead != 0 || r.stuck()) && r.at.function().Answers()
+	fence := r.whole && !pcibus.LockedDown()
+	switch {
+	case hopeless && fence:
+	case hopeless && r.stuck():
+		return unsafeBecause("the kernel's RTNL lock is stuck, and the device cannot be fenced")
+	case hopeless && r.b != nil && r.b.virtio != "" && commandsOnExit(r.c, r.b):
+		return unsafeBecause("the driver would wait for the device for ever, and the device cannot be fenced")
+	}
+	if err := cmp.Or(r.ctx.Err(), r.at.Port.Hold()); err != nil {
+		return err
+	}
+	if hopeless && fence {
+		return r.removeFenced(functions)
+	}
+	return r.removeAll(functions)
+}
+
+// commandsOnExit reports whether unregistering would send the device a command.
+// It does for an XDP program and for each VLAN filter, and with 8021q loaded
+// there is one for VLAN 0.
+func commandsOnExit(c *nl.Conn, b *binding) bool {
+	link, err := c.Link(b.index)
+	return err != nil || link.Master() != 0 || link.HasXDP() || sysfs.Exists("/proc/thread-self/net/vlan")
+}
+
+func (r *reset) removeFenced(functions []pcibus.Function) error {
+	for _, f := range functions {
+		if err := f.Quiesce(); err != nil {
+			return err
+		}
+	}
+	// If the removal hangs all the same, the fence must not stay up.
+	defer context.AfterFunc(r.ctx, func() { _ = r.at.Port.Lift() })()
+	err := r.at.Port.Fence()
+	failpoint.At("fenced")
+	if err == nil {
+		err = r.removeAll(functions)
+	}
+	return errors.Join(err, r.at.Port.Lift())
+}
+
+func (r *reset) removeAll(functions []pcibus.Function) error {
+	defer failpoint.At("removed")
+	for _, f := range functions {
+		if err := r.ctx.Err(); err != nil {
+			return err
+		}
+		if err := f.Remove(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
