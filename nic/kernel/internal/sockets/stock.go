@@ -1,0 +1,196 @@
+package sockets
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"time"
+
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// retryAfter is how long a fruitless walk is believed. It may have missed a
+// socket that was passing from one process to another.
+const retryAfter = time.Hour
+
+// A member is a socket that lists a group.
+type member struct {
+	recipe
+	// suspect says that it may have joined on an earlier interface with this index.
+	suspect bool
+}
+
+// A stock is what is attached to one interface. Once cached it is not changed.
+type stock struct {
+	index uint32
+	taken time.Time
+
+	// From the kernel's tables.
+	incarnation uint64
+	users       map[netip.Addr]int // without the IP stack's own
+	endpoints   map[uint64]endpoint
+
+	holders map[uint64]holder // of endpoints, by inode
+	members map[netip.Addr]map[uint64]member
+	walk    outcome
+}
+
+// An outcome is what the last whole walk left unexplained.
+type outcome struct {
+	at          time.Time
+	incarnation uint64
+	balance     map[netip.Addr]int
+	orphans     map[uint64]bool // endpoints that no process was seen to hold
+	blind       bool            // some process could not be looked into
+}
+
+func newStock(index uint32) *stock {
+	return &stock{index: index, taken: time.Now(), holders: map[uint64]holder{}, members: map[netip.Addr]map[uint64]member{}}
+}
+
+// inherit takes over the holders of an earlier stock and of earlier settings, as
+// far as they still hold. Those of the settings come first, to keep their keys.
+func (st *stock) inherit(ctx context.Context, last *stock, known nic.Settings) {
+	st.walk = last.walk
+	adopt := func(h holder) {
+		_, attached := st.endpoints[h.Inode]
+		if _, found := st.holders[h.Inode]; attached && !found && h.check() == nil {
+			st.holders[h.Inode] = h
+		}
+	}
+	ask := func(r recipe) {
+		if _, found := st.members[r.Group][r.Holder.Inode]; found || ctx.Err() != nil {
+			return
+		}
+		before, seen := last.members[r.Group][r.Holder.Inode]
+		// One that cannot be asked leaves a user unaccounted for, which the walk takes up.
+		_ = r.Holder.borrow(func(fd int) error {
+			st.ask(fd, r.Holder, r.Group, !seen || before.suspect || last.incarnation != st.incarnation)
+			return nil
+		})
+	}
+	for _, r := range recipes(known) {
+		if r.Kind == kindGroup {
+			ask(r)
+		} else {
+			adopt(r.Holder)
+		}
+	}
+	for _, h := range last.holders {
+		adopt(h)
+	}
+	for _, members := range last.members {
+		for _, m := range members {
+			ask(m.recipe)
+		}
+	}
+}
+
+// ask records the socket if it lists the group.
+func (st *stock) ask(fd int, h holder, group netip.Addr, suspect bool) {
+	filter, ok := listed(fd, st.index, group)
+	if !ok {
+		return
+	}
+	if st.members[group] == nil {
+		st.members[group] = map[uint64]member{}
+	}
+	r := recipe{Kind: kindGroup, Holder: h, Index: st.index, Bound: boundDevice(fd), Group: group, Filter: filter}
+	st.members[group][h.Inode] = member{r, suspect}
+}
+
+// trusted counts a group's members that are not suspect.
+func (st *stock) trusted(group netip.Addr) int {
+	n := 0
+	for _, m := range st.members[group] {
+		if !m.suspect {
+			n++
+		}
+	}
+	return n
+}
+
+// unaccounted returns the groups that may have members yet to be found. A suspect
+// accounts for no user, since the user may be a socket that has joined since.
+func (st *stock) unaccounted() []netip.Addr {
+	var groups []netip.Addr
+	for group, users := range st.users {
+		if st.trusted(group) < users {
+			groups = append(groups, group)
+		}
+	}
+	return groups
+}
+
+// balance returns users less members, for the groups where the two differ.
+func (st *stock) balance() map[netip.Addr]int {
+	balance := maps.Clone(st.users)
+	for group, members := range st.members {
+		balance[group] -= len(members)
+	}
+	maps.DeleteFunc(balance, func(_ netip.Addr, n int) bool { return n == 0 })
+	return balance
+}
+
+func (st *stock) orphans() map[uint64]bool {
+	orphans := map[uint64]bool{}
+	for inode := range st.endpoints {
+		if _, found := st.holders[inode]; !found {
+			orphans[inode] = true
+		}
+	}
+	return orphans
+}
+
+// needsWalk reports whether something is unexplained that the last walk did not leave so.
+func (st *stock) needsWalk() bool {
+	orphans := st.orphans()
+	if len(orphans) == 0 && len(st.unaccounted()) == 0 {
+		return false
+	}
+	return st.walk.incarnation != st.incarnation || time.Since(st.walk.at) > retryAfter ||
+		!maps.Equal(st.walk.orphans, orphans) || !maps.Equal(st.walk.balance, st.balance())
+}
+
+// judge leaves suspect only the members that are, or may be, cut loose. The
+// kernel counts a group's users but does not name them. If more sockets list it
+// than that, the stale ones are among those that were there first.
+func (st *stock) judge() {
+	for group, members := range st.members {
+		users := st.users[group]
+		if len(members) > users && st.trusted(group) <= users {
+			continue
+		}
+		for inode, m := range members {
+			m.suspect = len(members) > users
+			members[inode] = m
+		}
+	}
+}
+
+// settings returns what is attached and working, except the given sockets.
+func (st *stock) settings(except map[uint64]bool) nic.Settings {
+	all := nic.Settings{}
+	for inode, e := range st.endpoints {
+		h, found := st.holders[inode]
+		h.Inode = inode
+		r := recipe{Kind: e.kind, Holder: h, Index: st.index, Bound: e.bound, Protocol: e.protocol, Memberships: e.memberships[st.index]}
+		all[r.key()] = r.setting(found && !e.fixed && h.reachable())
+	}
+	for _, members := range st.members {
+		for inode, m := range members {
+			if !m.suspect && !except[inode] {
+				// No call joins a group to hear nobody.
+				all[m.key()] = m.setting(!m.Filter.Include || len(m.Filter.Sources) > 0)
+			}
+		}
+	}
+	// With every process in sight, the rest are the kernel's, as VXLAN's are.
+	for group, n := range st.balance() {
+		if n > 0 && st.walk.blind {
+			r := recipe{Kind: kindGroup, Index: st.index, Group: group}
+			all[r.key()] = r.setting(false)
+		}
+	}
+	return all
+}
