@@ -37,8 +37,8 @@ const (
 // filterHandle is arbitrary, and fixed so that a filter left by a crash is replaced.
 const filterHandle = 0x6e77
 
-// isFilter reports whether a tc filter is a gate's.
-func isFilter(m nl.Message) bool {
+// IsFilter reports whether a tc filter is a gate's.
+func IsFilter(m nl.Message) bool {
 	return m.Attrs.Text(nl.TCAKind) == "bpf" && m.Attrs.Nested(nl.TCAOptions).Text(tcaBPFName) == Name
 }
 
@@ -92,7 +92,7 @@ func HasFilters(c *nl.Conn, index uint32, parents ...uint32) bool {
 	for _, parent := range parents {
 		filters, _ := c.Dump(unix.RTM_GETTFILTER, nl.TCMessage(index, 0, parent, 0), nil)
 		for _, f := range filters {
-			if f.Handle() != 0 && !isFilter(f) { // Handle 0 only heads a priority.
+			if f.Handle() != 0 && !IsFilter(f) { // Handle 0 only heads a priority.
 				return true
 			}
 		}
