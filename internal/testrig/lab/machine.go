@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/nicwarden/nicwarden/internal/testrig/lab/rpc"
@@ -81,6 +82,9 @@ func (m Machine) qemuArgs(img Image, dir string) []string {
 	if m.IOMMU {
 		args = append(args, "-device", "intel-iommu,intremap=on,caching-mode=on")
 		kernelArgs += " intel_iommu=on"
+	}
+	if slices.Contains(m.NICs, IGB) {
+		kernelArgs += " pci=realloc" // The firmware leaves no room for virtual functions.
 	}
 	if img.disk != "" {
 		args = append(args, "-drive", "if=virtio,format=raw,snapshot=on,file="+img.disk)

@@ -13,13 +13,15 @@ import (
 
 const (
 	pingInterval = 20 * time.Millisecond
+	// datagramInterval is short enough to find a filter that is late by a moment.
+	datagramInterval = 5 * time.Millisecond
 	// steady is how long replies must keep coming for service to count as back.
 	steady = time.Second
 	// longestRun stops traffic that a test forgot.
 	longestRun = 30 * time.Minute
 )
 
-// A Ping sends 50 echo requests a second from the far end of the wire.
+// A Ping sends a steady stream of requests from the far end of the wire.
 type Ping struct {
 	Stop func()
 
@@ -29,7 +31,7 @@ type Ping struct {
 
 var lastPingID atomic.Int32
 
-// Ping starts to ping a guest address, and returns once it answers steadily.
+// Ping starts to ping a guest address 50 times a second, and returns once it answers steadily.
 func (g *Guest) Ping(addr string) *Ping {
 	g.t.Helper()
 	var conn *icmp.PacketConn
@@ -37,46 +39,73 @@ func (g *Guest) Ping(addr string) *Ping {
 		conn, err = icmp.ListenPacket("ip4:icmp", "0.0.0.0")
 		return err
 	}))
+	id, to := int(lastPingID.Add(1)), &net.IPAddr{IP: net.ParseIP(addr)}
+	request := func(seq int) []byte {
+		msg := icmp.Message{Type: ipv4.ICMPTypeEcho, Body: &icmp.Echo{ID: id, Seq: seq, Data: make([]byte, 56)}}
+		b, _ := msg.Marshal(nil) // An echo always can be.
+		return b
+	}
+	return g.ping(conn, to, pingInterval, request, func(b []byte) bool {
+		msg, err := icmp.ParseMessage(ipv4.ICMPTypeEcho.Protocol(), b)
+		if err != nil || msg.Type != ipv4.ICMPTypeEchoReply {
+			return false
+		}
+		echo, ok := msg.Body.(*icmp.Echo)
+		return ok && echo.ID == id
+	})
+}
+
+// PingUDP is Ping for a port on NIC 0's wire where "agent echo" listens. The address may be a group's.
+func (g *Guest) PingUDP(addr string, port int) *Ping {
+	g.t.Helper()
+	var conn net.PacketConn
+	must(g.t, g.ns.do(func() (err error) {
+		conn, err = net.ListenPacket("udp4", Far(0)+":0") // Multicast leaves by the interface of its source.
+		return err
+	}))
+	to := &net.UDPAddr{IP: net.ParseIP(addr), Port: port}
+	return g.ping(conn, to, datagramInterval, func(int) []byte { return make([]byte, 56) }, func([]byte) bool { return true })
+}
+
+func (g *Guest) ping(conn net.PacketConn, to net.Addr, interval time.Duration, request func(seq int) []byte, isReply func([]byte) bool) *Ping {
+	g.t.Helper()
 	must(g.t, conn.SetDeadline(time.Now().Add(longestRun)))
-	done := make(chan struct{})
-	p := &Ping{Stop: sync.OnceFunc(func() { close(done); _ = conn.Close() })}
+	// An outage shows as missing replies.
+	stop := every(interval, func(seq int) { _, _ = conn.WriteTo(request(seq), to) })
+	p := &Ping{Stop: func() { _ = conn.Close(); stop() }}
 	g.t.Cleanup(p.Stop)
-	id := int(lastPingID.Add(1))
-	go send(conn, id, &net.IPAddr{IP: net.ParseIP(addr)}, done)
-	go p.receive(conn, id)
+	go p.receive(conn, isReply)
 	if _, ok := p.Outage(time.Now(), 20*time.Second); !ok {
-		g.t.Fatalf("%s does not answer", addr)
+		g.t.Fatalf("%s does not answer", to)
 	}
 	return p
 }
 
-func send(conn *icmp.PacketConn, id int, to net.Addr, done <-chan struct{}) {
-	tick := time.NewTicker(pingInterval)
-	defer tick.Stop()
-	for seq := range int(longestRun / pingInterval) {
-		msg := icmp.Message{Type: ipv4.ICMPTypeEcho, Body: &icmp.Echo{ID: id, Seq: seq, Data: make([]byte, 56)}}
-		if b, err := msg.Marshal(nil); err == nil {
-			_, _ = conn.WriteTo(b, to) // An outage shows as missing replies.
+// every calls f at once and then at intervals, in the background.
+func every(interval time.Duration, f func(n int)) (stop func()) {
+	done := make(chan struct{})
+	go func() {
+		tick := time.NewTicker(interval)
+		defer tick.Stop()
+		for n := range int(longestRun / interval) {
+			f(n)
+			select {
+			case <-done:
+				return
+			case <-tick.C:
+			}
 		}
-		select {
-		case <-done:
-			return
-		case <-tick.C:
-		}
-	}
+	}()
+	return sync.OnceFunc(func() { close(done) })
 }
 
-func (p *Ping) receive(conn *icmp.PacketConn, id int) {
+func (p *Ping) receive(conn net.PacketConn, isReply func([]byte) bool) {
 	for buf := make([]byte, 1500); ; {
 		n, _, err := conn.ReadFrom(buf)
 		if err != nil {
 			return
 		}
-		msg, err := icmp.ParseMessage(ipv4.ICMPTypeEcho.Protocol(), buf[:n])
-		if err != nil || msg.Type != ipv4.ICMPTypeEchoReply {
-			continue
-		}
-		if echo, ok := msg.Body.(*icmp.Echo); ok && echo.ID == id {
+		if isReply(buf[:n]) {
 			p.mu.Lock()
 			p.replies = append(p.replies, time.Now())
 			p.mu.Unlock()

@@ -17,7 +17,10 @@ import (
 	"github.com/nicwarden/nicwarden/internal/testrig/lab/rpc"
 )
 
-var tools = map[string]func(args []string) error{"traffic": traffic, "upload": upload, "download": download, "attach": attach}
+var tools = map[string]func(args []string) error{
+	"traffic": traffic, "upload": upload, "download": download, "relay": relay,
+	"attach": attach, "echo": echo, "lldp": lldp, "xdp": xdp,
+}
 
 func main() {
 	if len(os.Args) > 1 {
