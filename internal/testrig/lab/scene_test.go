@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/go-cmp/cmp"
+
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
 	"github.com/nicwarden/nicwarden/internal/testrig/lab"
@@ -31,6 +33,12 @@ type host struct {
 	serves func(s *server)
 	// lease is how long it could go on serving after something it needs has died.
 	lease time.Duration
+	// stock is a script that prints what the wire cannot show, and no trouble may change.
+	stock string
+	// managers are those that status must name.
+	managers []string
+	// listener is a program with a socket that a new interface cuts loose.
+	listener string
 }
 
 // A trouble is a fault of the NIC or the path, and what must come of it.
@@ -82,17 +90,25 @@ func play(t *testing.T, scenes []scene) {
 func (s *server) undergo(tr trouble) outcome {
 	// Flapping leaves a NIC degraded for a minute.
 	const longestDegraded = 100 * time.Second
-	index := s.number("ifindex")
+	index, stock := s.number("ifindex"), s.g.Sh(s.host.stock)
 	began := time.Now()
 	tr.cause(s)
 	back(s.t, s.ping, time.Now())
-	time.Sleep(max(aftermath, s.host.lease))
+	if tr.name != noFault.name {
+		time.Sleep(s.host.lease - aftermath)
+	}
+	time.Sleep(aftermath)
 	s.serves()
 	within(s.t, longestDegraded, "service to be ok", func() bool { return s.status(uplink).Service == supervisor.OK })
 
 	o := outcome{history: s.news(), resets: s.status(uplink).Resets, sameIndex: s.number("ifindex") == index}
 	o.outage = back(s.t, s.ping, began)
 	s.t.Logf("outage %v, %d resets%v", o.outage.Round(time.Millisecond), o.resets, o.history)
+	if diff := cmp.Diff(stock, s.g.Sh(s.host.stock)); diff != "" {
+		s.t.Errorf("the host changed (-before +after):\n%s", diff)
+	}
+	s.namesManagers()
+	s.namesListener(o.history)
 	for _, c := range decode[fma.Case](s.t, s.g.Sh("nicwarden faults --all --json")) {
 		if strings.HasPrefix(string(c.Class), "fault.io.device.") {
 			s.t.Errorf("the device is blamed, by %s: %s", c.Class, c.Problem)
@@ -102,6 +118,27 @@ func (s *server) undergo(tr trouble) outcome {
 		s.t.Errorf("systemd restarted the daemon %s times", restarts)
 	}
 	return o
+}
+
+func (s *server) namesManagers() {
+	s.t.Helper()
+	type status struct {
+		Managers []string `json:"managers"`
+	}
+	got := decode[status](s.t, s.g.Sh("nicwarden status --json "+uplink))[0].Managers
+	if !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(s.host.managers))) {
+		s.t.Errorf("got the managers %q, want %q", got, s.host.managers)
+	}
+}
+
+func (s *server) namesListener(h history) {
+	s.t.Helper()
+	for _, e := range h {
+		replaced := strings.Contains(e.Evidence["rungs"], "rebind") || strings.Contains(e.Evidence["rungs"], "remove")
+		if e.Class == ereports.ServiceRestored && replaced && !strings.Contains(e.Evidence["sockets"], s.host.listener) {
+			s.t.Errorf("got the restored sockets %q, want one of %s", e.Evidence["sockets"], s.host.listener)
+		}
+	}
 }
 
 // unharmed checks that nothing was taken for a fault of the NIC.
@@ -115,11 +152,11 @@ func (o outcome) unharmed(t testing.TB) {
 	}
 }
 
-// cured checks that there was one incident, and returns its cause and its end.
+// cured checks that there was one incident, which left the index as it was, and returns its cause and its end.
 func (o outcome) cured(t testing.TB) (cause, restored ereports.Ereport) {
 	t.Helper()
 	cause, restored = o.history.incident(t)
-	if restored.Evidence["rungs"] == "link" && !o.sameIndex {
+	if !o.sameIndex {
 		t.Error("the interface's index changed")
 	}
 	return cause, restored

@@ -1,41 +1,107 @@
 package lab_test
 
 import (
-	"fmt"
-	"os"
+	"slices"
 	"strings"
 	"testing"
-	"time"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/testrig/lab"
+	"github.com/nicwarden/nicwarden/nic"
 )
 
 // beyondGateway is at the far end of the wire, but only a default route leads there.
 const beyondGateway = "192.0.2.1"
 
 func TestServerHosts(t *testing.T) {
-	dmaOff := []trouble{{"dma-off", inject(lab.DMAOff), func(t testing.TB, o outcome) { o.cured(t) }}}
-	play(t, []scene{
-		{"networkd", lab.E1000e, networkd, dmaOff},
-		{"hypervisor", lab.E1000e, hypervisor, dmaOff},
-		{"openvswitch", lab.E1000e, openVSwitch, dmaOff},
-	})
+	usual := []trouble{fault(lab.DMAOff), request(nic.RungRebind), request(nic.RungRemove)}
+	play(t, slices.Concat(
+		onBoth("networkd", networkd, usual),
+		onBoth("ifupdown", ifupdown, usual),
+		onBoth("nm-dhcp", networkManagerDHCP, usual),
+		onBoth("nm-vlan", networkManagerVLAN, usual),
+		onBoth("bird", birdRouter, usual),
+		onBoth("hypervisor", hypervisor, usual),
+		onBoth("openvswitch", openVSwitch, usual),
+		onBoth("firewall", firewall, usual),
+		onBoth("shaper", shaper, usual),
+		onBoth("xdp", xdpFilter, usual),
+		onBoth("containers", containerNode, usual),
+		onBoth("pod", pod, usual),
+		onBoth("lockdown", static, []trouble{lockedDown(lab.DMAOff), afterLockdown(usual[1]), afterLockdown(usual[2])}),
+		[]scene{
+			{"floating/e1000e", lab.E1000e, floating, failovers(lab.TxEngineOff)},
+			{"floating/virtio", lab.Virtio, floating, failovers(lab.DMAOff)},
+			{"vf/igb", lab.IGB, virtualFunction, slices.Concat([]trouble{fault(lab.TxEngineOff)}, usual)},
+			{"many-routes/e1000e", lab.E1000e, manyRoutes, usual},
+		},
+	))
 }
+
+func onBoth(name string, h host, troubles []trouble) []scene {
+	return []scene{{name + "/e1000e", lab.E1000e, h, troubles}, {name + "/virtio", lab.Virtio, h, troubles}}
+}
+
+func fault(f lab.Fault) trouble {
+	return trouble{f.Name, inject(f), func(t testing.TB, o outcome) {
+		o.cured(t)
+		o.neverDegraded(t)
+	}}
+}
+
+func request(rung nic.Rung) trouble {
+	return trouble{string(rung), shell(resetBy(rung)), func(t testing.TB, o outcome) {
+		o.neverDegraded(t)
+		if o.resets != 1 || !o.sameIndex {
+			t.Errorf("want one reset and the same index, got %d resets, same index %v", o.resets, o.sameIndex)
+		}
+		if !slices.ContainsFunc(o.history, func(e ereports.Ereport) bool {
+			return e.Class == ereports.ServiceRestored && e.Evidence["rungs"] == string(rung)
+		}) {
+			t.Errorf("want service restored by %s", rung)
+		}
+	}}
+}
+
+func resetBy(rung nic.Rung) string { return "nicwarden reset " + uplink + " --rung " + string(rung) }
+
+func (o outcome) neverDegraded(t testing.TB) {
+	t.Helper()
+	if o.history.holds(ereports.ServiceDegraded) {
+		t.Error("want service restored without being degraded first")
+	}
+}
+
+const (
+	// lockDown cannot be undone, nor done twice.
+	lockDown     = `f=/sys/kernel/security/lockdown; grep -qF '[integrity]' $f || echo integrity >$f`
+	pauseDaemon  = "kill -STOP $(systemctl show -P MainPID nicwarden)"
+	resumeDaemon = "kill -CONT $(systemctl show -P MainPID nicwarden)"
+)
+
+// lockedDown has the daemon meet a fault under lockdown, which forbids causing one.
+func lockedDown(f lab.Fault) trouble {
+	tr := fault(f)
+	tr.cause = func(s *server) {
+		s.g.Sh(pauseDaemon)
+		defer s.g.Sh(resumeDaemon)
+		s.g.Inject(0, f)
+		s.g.Sh(lockDown)
+	}
+	return tr
+}
+
+func afterLockdown(tr trouble) trouble {
+	return trouble{tr.name, func(s *server) { s.g.Sh(lockDown); tr.cause(s) }, tr.want}
+}
+
+// addressed is the least that a host needs.
+const addressed = "ip link set enp1s0 up; ip addr add 10.0.0.2/24 dev enp1s0; ip route add default via 10.0.0.1\n"
 
 // static is the small guest's ordinary host.
 var static = host{
 	setUp:  shell("ip link set enp1s0 up; ip addr add 10.0.0.2/24 dev enp1s0" + strings.ReplaceAll(ordinary, "eth0", uplink)),
 	serves: routes,
-}
-
-var networkd = host{
-	setUp: func(s *server) {
-		serveDHCP(s)
-		s.g.Sh(`printf '[Match]\nName=enp1s0\n[Network]\nDHCP=ipv4\n' >/etc/systemd/network/uplink.network
-			systemctl start systemd-networkd`)
-	},
-	serves: leased,
-	lease:  dhcpLease,
 }
 
 // hypervisor has two guests behind its bridge: one untagged, and one on the last VLAN.
@@ -63,6 +129,7 @@ var hypervisor = host{
 		eventually(s.t, "the guest on VLAN 4094", func() bool { return s.g.AnswersOnVLAN(0, 4094, "10.7.0.3") })
 		s.g.Sh("bridge -compressvlans vlan show dev enp1s0 | grep -w 2-4094")
 	},
+	managers: []string{"ifupdown"},
 }
 
 var openVSwitch = host{
@@ -71,30 +138,25 @@ var openVSwitch = host{
 	serves: routes,
 }
 
+var manyRoutes = host{
+	setUp: shell(addressed + `awk 'BEGIN { for (i = 0; i < 100000; i++)
+		printf "route add 100.%d.%d.%d via 10.0.0.1 proto static\n", 64 + i / 65536, i / 256 % 256, i % 256 }' | ip -batch -
+		ip route add 100.127.0.1 via 10.0.0.1 proto static`),
+	serves: func(s *server) {
+		eventually(s.t, "100,001 routes", func() bool { return s.g.Sh("ip route show proto static dev enp1s0 | wc -l") == "100001" })
+		routes(s)
+	},
+}
+
 func shell(script string) func(*server) { return func(s *server) { s.g.Sh(script) } }
 
 // routes checks that the host answers a client beyond its gateway.
 func routes(s *server) {
 	s.t.Helper()
-	s.g.FarSh("busybox ping -c1 -W5 -I " + beyondGateway + " " + lab.Near(0))
+	s.routesFrom(lab.Near(0))
 }
 
-const dhcpLease = 40 * time.Second
-
-func serveDHCP(s *server) {
+func (s *server) routesFrom(addr string) {
 	s.t.Helper()
-	dir := s.t.TempDir()
-	config := fmt.Sprintf("interface tap0\nstart %s\nend %[1]s\nmax_leases 1\nlease_file %s/leases\npidfile %[2]s/pid\n"+
-		"option subnet 255.255.255.0\noption router %s\noption lease %.0f\n", lab.Near(0), dir, lab.Far(0), dhcpLease.Seconds())
-	if err := os.WriteFile(dir+"/config", []byte(config), 0o600); err != nil {
-		s.t.Fatal(err)
-	}
-	s.g.FarDaemon("busybox", "udhcpd", "-f", dir+"/config")
-}
-
-// leased also checks that the address still expires: a permanent copy would answer too.
-func leased(s *server) {
-	s.t.Helper()
-	routes(s)
-	s.g.Sh("ip -4 addr show dynamic dev enp1s0 | grep -w " + lab.Near(0))
+	s.g.FarSh("busybox ping -c1 -W5 -I " + beyondGateway + " " + addr)
 }

@@ -57,9 +57,9 @@ func bootServer(t testing.TB, model lab.Model, h host) *server {
 	})
 	g.FarSh("ip addr add " + beyondGateway + " dev lo")
 	h.setUp(s)
+	s.ping = g.Ping(lab.Near(0))
 	// Given a deadline of its own, ping would end at the first error.
 	g.Start("exec timeout 1800 ping -q -i 0.02 " + lab.Far(0) + " >/dev/null 2>&1")
-	s.ping = g.Ping(lab.Near(0))
 	s.serves()
 	return s
 }
