@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -13,9 +14,14 @@ import (
 // fixed sorts a link's addresses. While a manager's list cannot be trusted, only
 // the oldest of each family and scope is the host's own.
 type fixed struct {
-	addrs  []netip.Addr // taken to be the host's own
-	others []netip.Addr
+	addrs   []netip.Addr // taken to be the host's own
+	others  []netip.Addr
+	settled time.Time // when last no address was on probation
 }
+
+// probation is how long an address that was behind another must be the oldest.
+// A lease that lapsed is soon back; a host that was renumbered stays so.
+const probation = 5 * time.Minute
 
 func (x *fixed) holds(addr netip.Addr) bool { return x != nil && slices.Contains(x.addrs, addr) }
 
@@ -36,18 +42,19 @@ func (f *Finder) fixedOn(ctx context.Context, link nl.Link) *fixed {
 		return last
 	}
 	unsure := slices.ContainsFunc(clusters, func(c cluster) bool { return c.unsure })
-	var x fixed
+	x := fixed{settled: time.Now()}
 	taken := map[[2]byte]bool{}
 	for _, m := range oldestFirst(all) {
 		addr, kind := local(m), [2]byte{m.Header[family], m.Header[ifaScope]}
 		listed := m.Attrs.Uint(ifaProto) == unix.RTPROT_KEEPALIVED || slices.ContainsFunc(clusters, func(c cluster) bool { return c.addrs[addr] })
-		// A floating address does not become the host's own because a lease lapsed.
-		behind := taken[kind] || last != nil && slices.Contains(last.others, addr)
-		if listed || unsure && behind && !automatic(m) {
+		switch suspect := unsure && !automatic(m); {
+		case listed || suspect && taken[kind]:
 			x.others = append(x.others, addr)
-			continue
+		case suspect && last != nil && slices.Contains(last.others, addr) && time.Since(last.settled) < probation:
+			x.others, x.settled = append(x.others, addr), last.settled
+		default:
+			x.addrs, taken[kind] = append(x.addrs, addr), true
 		}
-		x.addrs, taken[kind] = append(x.addrs, addr), true
 	}
 	return &x
 }

@@ -106,6 +106,9 @@ func (t *tree) read(name string) (string, error) {
 	}
 	text, err := readFile(name, mostConfig-t.bytes)
 	t.bytes += len(text)
+	if errors.Is(err, errTooLarge) {
+		t.bytes = mostConfig
+	}
 	return text, err
 }
 
