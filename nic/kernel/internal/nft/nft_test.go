@@ -166,39 +166,66 @@ func TestReplace(t *testing.T) {
 	}
 }
 
-const shared = `table netdev t { chain c { type filter hook ingress devices = { nic0, nic1 } priority 0; policy drop; tcp dport { 1, 2 } accept; }; }
-table inet t { flowtable f { hook ingress priority 0; devices = { nic0, nic1 }; }; }`
-
-func TestASurvivorKeepsItsPresentRules(t *testing.T) {
-	load(t, shared)
-	want := read(t, "nic0")
-	const rule = "nft add rule netdev t c udp dport { 3, 4 } accept"
-	testns.Sh(t, rule)
-	before := listing(t)
-	// Not by deleting nic0, which a kernel that hooks by name would bring back unaided.
-	testns.Sh(t, "nft flush ruleset; nft '"+strings.ReplaceAll(shared, "nic0, ", "")+"'; "+rule)
-	apply(t, "nic0", want)
-	if diff := cmp.Diff(before, listing(t)); diff != "" {
-		t.Error(diff)
+// eachShared runs a test on a chain, and on a flowtable, that has both nic0 and nic1.
+func eachShared(t *testing.T, test func(t *testing.T, ruleset string)) {
+	t.Helper()
+	const c = "chain c { type filter hook ingress devices = { nic0, nic1 } priority 0; policy drop; tcp dport { 1, 2 } accept; }"
+	for name, ruleset := range map[string]string{
+		"chain":     "table netdev t { " + c + "; }",
+		"flowtable": "table netdev t { chain c { }; }; table inet t { flowtable f { hook ingress priority 0; devices = { nic0, nic1 }; }; }",
+	} {
+		t.Run(name, func(t *testing.T) {
+			load(t, ruleset)
+			test(t, ruleset)
+		})
 	}
 }
 
+func TestASurvivorKeepsItsPresentRules(t *testing.T) {
+	eachShared(t, func(t *testing.T, ruleset string) {
+		want := read(t, "nic0")
+		const rule = "nft add rule netdev t c udp dport { 3, 4 } accept"
+		testns.Sh(t, rule)
+		before := listing(t)
+		// Not by deleting nic0, which a kernel that hooks by name would bring back unaided.
+		testns.Sh(t, "nft flush ruleset; nft '"+strings.ReplaceAll(ruleset, "nic0, ", "")+"'; "+rule)
+		apply(t, "nic0", want)
+		if diff := cmp.Diff(before, listing(t)); diff != "" {
+			t.Error(diff)
+		}
+	})
+}
+
 func TestDevicesThatWentTogetherReturnInTurn(t *testing.T) {
-	load(t, shared)
-	before := listing(t)
-	all, err := Read(t.Context(), []string{"nic0", "nic1"})
-	if err != nil {
-		t.Fatal(err)
-	}
-	testns.Sh(t, "ip link del nic0; ip link del nic1; "+plug)
-	if gone := read(t, "nic1"); len(gone) > 0 {
-		t.Errorf("a device that is gone has %v", gone)
-	}
-	apply(t, "nic0", all["nic0"])
-	testns.Sh(t, "ip link add nic1 type veth peer name far1")
-	apply(t, "nic1", all["nic1"])
-	if diff := cmp.Diff(before, listing(t)); diff != "" {
-		t.Error(diff)
+	eachShared(t, func(t *testing.T, _ string) {
+		before := listing(t)
+		all, err := Read(t.Context(), []string{"nic0", "nic1"})
+		if err != nil {
+			t.Fatal(err)
+		}
+		testns.Sh(t, "ip link del nic0; ip link del nic1; "+plug)
+		if gone := read(t, "nic1"); len(gone) > 0 {
+			t.Errorf("a device that is gone has %v", gone)
+		}
+		apply(t, "nic0", all["nic0"])
+		testns.Sh(t, "ip link add nic1 type veth peer name far1")
+		apply(t, "nic1", all["nic1"])
+		if diff := cmp.Diff(before, listing(t)); diff != "" {
+			t.Error(diff)
+		}
+	})
+}
+
+func TestAChainWithoutARecipeIsNotMadeEmpty(t *testing.T) {
+	load(t, ingress("", "drop"))
+	want := read(t, "nic0")
+	s := want[keyC]
+	testns.Sh(t, "nft delete chain netdev t c")
+	for _, recipe := range [][]byte{nil, s.Recipe[:len(s.Recipe)-8]} {
+		s.Recipe = recipe
+		if Apply(t.Context(), "nic0", nic.Settings{keyC: s}, []string{keyC}) == nil || len(read(t, "nic0")) > 0 {
+			t.Errorf("made from %d bytes", len(recipe))
+		}
 	}
 }
 
@@ -265,5 +292,16 @@ func TestNothingIsDoneOnceTheContextHasEnded(t *testing.T) {
 	}
 	if err := Apply(ctx, "nic0", want, []string{keyC}); !errors.Is(err, context.Canceled) || len(read(t, "nic0")) > 0 {
 		t.Errorf("Apply = %v", err)
+	}
+}
+
+func TestAnUnloadedModuleStaysSo(t *testing.T) {
+	if loaded() {
+		t.Skip("needs a kernel that has not loaded nf_tables")
+	}
+	want := nic.Settings{keyC: {Data: sample(chain, 0, "c").identity()}}
+	all, err := Read(t.Context(), []string{"lo"})
+	if len(all) > 0 || err != nil || !Lapsed(t.Context(), want[keyC]) || Apply(t.Context(), "lo", want, []string{keyC}) == nil || loaded() {
+		t.Errorf("Read = %v, %v; loaded = %v", all, err, loaded())
 	}
 }
