@@ -26,7 +26,7 @@ spec:
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9747"}
     spec:
       hostNetwork: true
-      hostPID: true # to find interfaces on top of a NIC in the pods' namespaces
+      hostPID: true # to find the pods' interfaces on top of a NIC, and the sockets and managers that use it
       dnsPolicy: ClusterFirstWithHostNet
       priorityClassName: system-node-critical
       automountServiceAccountToken: false
@@ -55,6 +55,9 @@ spec:
             - {name: state, mountPath: /var/lib/nicwarden}
             - {name: socket, mountPath: /run/nicwarden}
             - {name: udev, mountPath: /run/udev, readOnly: true}
+            - {name: dbus, mountPath: /run/dbus, readOnly: true}
+            - {name: systemd, mountPath: /run/systemd/netif, readOnly: true}
+            - {name: bpf, mountPath: /sys/fs/bpf}
       volumes:
         - name: config
           configMap: {name: nicwarden}
@@ -64,3 +67,9 @@ spec:
           hostPath: {path: /run/nicwarden, type: DirectoryOrCreate}
         - name: udev
           hostPath: {path: /run/udev, type: DirectoryOrCreate}
+        - name: dbus
+          hostPath: {path: /run/dbus, type: DirectoryOrCreate}
+        - name: systemd
+          hostPath: {path: /run/systemd/netif, type: DirectoryOrCreate}
+        - name: bpf
+          hostPath: {path: /sys/fs/bpf, type: Directory}

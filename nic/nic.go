@@ -91,6 +91,8 @@ type Info struct {
 	Checks []string // the kinds of evidence that the device offers
 	Rungs  []Offer  // gentlest first; of two for one rung, the better first
 
+	Managers []string // the programs that configure it, or add addresses and routes
+
 	Team      string // the bond that the device belongs to, if any
 	TeamWorks bool   // another member of Team can carry traffic
 

@@ -18,14 +18,23 @@ const (
 	optionalDivisor = 5
 )
 
+const (
+	// settingsPerTimeout is how many settings double the deadlines of whatever goes through them all.
+	settingsPerTimeout = 10000
+	// handBackLimit only backs up the steward's own patience.
+	handBackLimit = 20 * time.Second
+)
+
 // A device is a nic.Device whose every call has a deadline. Each kind of call
 // has its own slot, so that a stuck one cannot hold up the reset that frees it.
 type device struct {
 	raw     nic.Device
+	steward steward // nil unless raw is one
 	timeout time.Duration
+	size    int // how many settings it has
 
 	slots struct {
-		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, member deadline.Slot
+		sample, watch, query, evidence, probe, learn, capture, read, apply, drop, pass, revive, member, handBack, review deadline.Slot
 	}
 	resets map[nic.Rung]*deadline.Slot
 
@@ -40,6 +49,7 @@ type device struct {
 
 func newDevice(raw nic.Device, timeout time.Duration) *device {
 	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*deadline.Slot{}}
+	d.steward, _ = raw.(steward)
 	for _, rung := range nic.Ladder() {
 		d.resets[rung] = new(deadline.Slot)
 	}
@@ -50,6 +60,10 @@ func newDevice(raw nic.Device, timeout time.Duration) *device {
 func (d *device) allow(limit time.Duration) time.Duration {
 	d.due.Store(int64(time.Since(d.made) + limit))
 	return limit
+}
+
+func (d *device) scaled(limit time.Duration) time.Duration {
+	return limit * time.Duration(1+d.size/settingsPerTimeout)
 }
 
 func (d *device) overdue() time.Duration { return time.Since(d.made) - time.Duration(d.due.Load()) }
@@ -108,16 +122,12 @@ func (d *device) startLearning(ctx context.Context, scope nic.Scope) <-chan dead
 	return deadline.Start(ctx, &d.slots.learn, d.settings(scope))
 }
 
-func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
-	return deadline.Call(ctx, &d.slots.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
-}
-
 func (d *device) read(ctx context.Context) (nic.Snapshot, error) {
-	return deadline.Call(ctx, &d.slots.read, d.allow(d.timeout), d.settings(nic.ScopeAll))
+	return deadline.Call(ctx, &d.slots.read, d.allow(d.scaled(d.timeout)), d.settings(nic.ScopeAll))
 }
 
 func (d *device) apply(ctx context.Context, want nic.Settings) error {
-	return do(ctx, &d.slots.apply, d.allow(applyFactor*d.timeout), func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
+	return do(ctx, &d.slots.apply, d.allow(d.scaled(applyFactor*d.timeout)), func(ctx context.Context) error { return d.raw.Apply(ctx, want) })
 }
 
 func (d *device) drop(ctx context.Context) error {

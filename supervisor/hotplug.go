@@ -49,7 +49,12 @@ func (m *machine) configureNew(ctx context.Context) {
 	} else if len(want) == 0 {
 		return
 	}
-	m.settle(ctx, want, replugged && want[nic.KeyAdmin].Value == "up")
+	link := replugged && want[nic.KeyAdmin].Value == "up"
+	if ours := m.ours(want); len(ours) < len(want) {
+		_, _ = m.reconcile(ctx, goal{want: ours, rounds: 1, link: link}) // Settling says what went wrong.
+		want = m.handBack(ctx, want)
+	}
+	m.settle(ctx, want, link)
 	m.record.Recovery = before
 	m.save()
 }

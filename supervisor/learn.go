@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nicwarden/nicwarden/nic"
@@ -23,7 +24,7 @@ func (m *machine) learn(ctx context.Context, suspect bool) {
 		return
 	}
 	if l.read != nil {
-		m.remember(*l.read, l.scope)
+		m.remember(ctx, *l.read, l.scope)
 		l.read, known = nil, true
 	}
 	if (!suspect || !known) && l.due(s, m.nextTurn) {
@@ -50,7 +51,7 @@ func (m *machine) refresh(ctx context.Context) error {
 		return fmt.Errorf("cannot read the settings of %s: %w", m.id.Name, err)
 	}
 	m.learner.reading, m.learner.read = nil, nil
-	m.remember(snap, nic.ScopeAll)
+	m.remember(ctx, snap, nic.ScopeAll)
 	return nil
 }
 
@@ -60,14 +61,14 @@ func (m *machine) capture(ctx context.Context) {
 		return
 	}
 	if snap, err := m.dev.capture(ctx); err == nil {
-		m.remember(snap, nic.ScopeHost)
+		m.remember(ctx, snap, nic.ScopeHost)
 	} else {
 		m.log().Warn("using the settings as last learned", "error", err)
 	}
 }
 
 // remember takes a reading of what the host has set.
-func (m *machine) remember(snap nic.Snapshot, scope nic.Scope) {
+func (m *machine) remember(ctx context.Context, snap nic.Snapshot, scope nic.Scope) {
 	if scope == nic.ScopeAll {
 		m.know(snap.Properties)
 	}
@@ -75,21 +76,32 @@ func (m *machine) remember(snap nic.Snapshot, scope nic.Scope) {
 	if restarted {
 		m.dog.Excuse()
 	}
-	m.setCondition(missingSettings, m.missingText())
-	if changed {
+	if m.tellMissing(ctx) || changed {
 		m.save()
 	}
 }
 
 // adopt takes a reading of what a replay has left.
-func (m *machine) adopt(want nic.Settings, snap nic.Snapshot) {
+func (m *machine) adopt(ctx context.Context, want nic.Settings, snap nic.Snapshot) {
 	m.replace(want, snap.Settings)
 	if snap.Settings != nil {
 		m.know(snap.Properties)
 	}
-	m.setCondition(missingSettings, m.missingText())
+	m.tellMissing(ctx)
 	m.learner.discard()
 	m.learner.startRetries()
+}
+
+// tellMissing makes what is missing a condition, less what has lapsed. It reports whether anything had.
+func (m *machine) tellMissing(ctx context.Context) bool {
+	m.dev.size = len(m.record.Learned) + len(m.record.Owed)
+	r, text := m.dev.review(context.WithoutCancel(ctx), m.record.Owed), ""
+	m.record.Owed = without(m.record.Owed, r.lapsed)
+	if len(m.record.Owed) > 0 {
+		text = "these would not come back: " + strings.Join(r.owed, ", ")
+	}
+	m.setCondition(missingSettings, text)
+	return len(r.lapsed) > 0
 }
 
 // settle applies want until it all reads back, or will not.
@@ -98,7 +110,7 @@ func (m *machine) settle(ctx context.Context, want nic.Settings, link bool) {
 	if err != nil {
 		m.log().Warn("the settings are not all in place", "error", err)
 	}
-	m.adopt(want, o.snap)
+	m.adopt(ctx, want, o.snap)
 }
 
 // retryMissing tries again, for a minute after a replay, what would not come back
@@ -112,7 +124,7 @@ func (m *machine) retryMissing(ctx context.Context) {
 		return
 	}
 	if o, err := m.reconcile(ctx, goal{want: m.unpinned(), rounds: 1}); err == nil {
-		m.remember(o.snap, nic.ScopeAll)
+		m.remember(ctx, o.snap, nic.ScopeAll)
 	}
 }
 
@@ -131,7 +143,7 @@ func (m *machine) saveTold(told state.Told) {
 func (m *machine) journal(ctx context.Context, r state.Recovery) {
 	m.record.Recovery = r
 	m.save()
-	ctx, cancel := context.WithTimeout(ctx, diskWait)
+	ctx, cancel := context.WithTimeout(ctx, m.dev.allow(m.dev.scaled(diskWait)))
 	defer cancel()
 	if err := m.sup.cfg.Store.Sync(ctx); err != nil {
 		m.log().Warn("going on from memory", "error", err)

@@ -56,9 +56,13 @@ func newMachine(s *Supervisor, dev nic.Device, p Policy) *machine {
 		sup: s, dev: newDevice(dev, p.Watchdog.Command), policy: p, dog: watchdog.New(p.Watchdog),
 		requests: make(chan func(context.Context)), orders: make(chan order), invites: make(chan *invitation),
 	}
+	if m.dev.steward != nil {
+		m.dev.steward.LeaveSockets(p.LeaveSockets || p.Observe)
+	}
 	info := dev.Info()
 	m.reporter = newReporter(s.cfg, info, m.saveTold)
 	m.record = s.cfg.Store.Get(info.Identity)
+	m.dev.size = len(m.record.Learned)
 	if m.record.Recovery.ENA != 0 && m.record.Boot == s.cfg.Boot && !p.Observe {
 		m.enter(recovering)
 	} else {

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
@@ -82,15 +81,11 @@ func (p *profile) replace(want, have nic.Settings) {
 	}
 }
 
-// missingText names the settings that the host should have and does not.
-func (p *profile) missingText() string {
+// abridge keeps a list short enough for a line of status.
+func abridge(keys []string) []string {
 	const most = 10
-	keys := slices.Sorted(maps.Keys(p.record.Owed))
-	if len(keys) == 0 {
-		return ""
-	}
 	if len(keys) > most {
-		keys = append(keys[:most], fmt.Sprintf("and %d more", len(keys)-most))
+		return append(keys[:most:most], fmt.Sprintf("and %d more", len(keys)-most))
 	}
-	return "these settings would not come back: " + strings.Join(keys, ", ")
+	return keys
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -130,10 +131,19 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 			m.log().Debug("announcing", "error", err)
 		}
 	}
-	if inc.agreed {
-		m.adopt(m.want(), inc.readBack)
-	} else {
-		m.settle(ctx, m.want(), inc.Carrier && m.sample.Carrier)
+	want, link := m.want(), inc.Carrier && m.sample.Carrier
+	switch ours := m.ours(want); {
+	case len(ours) < len(want):
+		owed := slices.ContainsFunc(want.Missing(inc.readBack.Settings), func(key string) bool { return want[key].Owner != "" })
+		inc.do("hand-back", func() { want = m.handBack(ctx, want) })
+		if owed {
+			ended = time.Now()
+		}
+		m.settle(ctx, want, link)
+	case inc.agreed:
+		m.adopt(ctx, want, inc.readBack)
+	default:
+		m.settle(ctx, want, link)
 	}
 	m.resample(ctx)
 	m.history.cured(inc, time.Now())
@@ -146,6 +156,9 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 	}
 	evidence := inc.outageEvidence(ended)
 	evidence["rungs"], evidence["dropped"] = rungs, strconv.FormatUint(m.sample.Discarded-inc.discarded, 10)
+	if sockets := m.dev.restored(); len(sockets) > 0 {
+		evidence["sockets"] = strings.Join(sockets, ", ")
+	}
 	m.closeIncident(ctx, fmt.Sprintf("%s; lost for %v", how, ended.Sub(inc.Began).Round(time.Millisecond)), evidence)
 	inc.reply(nil)
 }

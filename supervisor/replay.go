@@ -26,7 +26,7 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 	m.resample(ctx)
 	m.drop(ctx)
 	inc.replayAt = time.Now()
-	g := goal{want: m.want(), rounds: 2, link: inc.Carrier}
+	g := goal{want: m.ours(m.want()), rounds: 2, link: inc.Carrier}
 	if m.sample.Epoch == inc.epoch {
 		// The driver has kept its settings, but may show others until there is a link.
 		g.first = maps.Clone(g.want)

@@ -167,7 +167,7 @@ func (m *machine) change(ctx context.Context, values map[string]string) error {
 		return fmt.Errorf("%s did not take %s (%w); the old values were put back", m.id.Name, strings.Join(o.missing, ", "), why)
 	}
 	o.snap.Unsure = slices.DeleteFunc(o.snap.Unsure, func(key string) bool { return values[key] != "" })
-	m.remember(o.snap, nic.ScopeAll)
+	m.remember(ctx, o.snap, nic.ScopeAll)
 	return nil
 }
 
@@ -201,7 +201,8 @@ func (m *machine) pin(ctx context.Context, pinned map[string]string) error {
 	return nil
 }
 
-// Unset unpins settings, which keep their values, and gives up missing ones.
+// Unset unpins settings, which keep their values, and gives up missing
+// ones. The start of a key, up to a slash, stands for all missing ones that have it.
 func (s *Supervisor) Unset(ctx context.Context, name string, keys []string) error {
 	m, err := s.find(name)
 	if err != nil {
@@ -214,14 +215,18 @@ func (s *Supervisor) Unset(ctx context.Context, name string, keys []string) erro
 		pinned, missing := maps.Clone(m.record.Pinned), maps.Clone(m.record.Owed)
 		for _, key := range keys {
 			_, known := m.want()[key]
-			if _, settable := m.properties[key]; !known && !settable {
+			owed := len(missing)
+			// What an interface had goes with it.
+			within := strings.TrimSuffix(strings.TrimSuffix(key, "/link"), "/") + "/"
+			maps.DeleteFunc(missing, func(other string, _ nic.Setting) bool { return strings.HasPrefix(other, within) })
+			if _, settable := m.properties[key]; !known && !settable && len(missing) == owed {
 				return fmt.Errorf("%s has no setting %q; 'nicwarden get %[1]s' lists them; %[3]w", m.id.Name, key, ErrInvalid)
 			}
 			delete(pinned, key)
 			delete(missing, key)
 		}
 		m.record.Owed = missing
-		m.setCondition(missingSettings, m.missingText())
+		m.tellMissing(ctx)
 		return m.pin(ctx, pinned)
 	})
 }

@@ -35,7 +35,7 @@ func (m *machine) postWaiting(inc *incident, reason string) {
 // awaitLinkAside hands the NIC back to the host and the watchdog while its link
 // trains, or its cable is out. That can take any time, and must hold up nobody.
 func (m *machine) awaitLinkAside(ctx context.Context, inc *incident) {
-	m.adopt(m.want(), inc.readBack)
+	m.adopt(ctx, m.want(), inc.readBack)
 	m.learner.retryOnce(m.policy.SilencePatience) // The link may need what is missing.
 	m.dog.ExpectLink()
 	m.history.climb.retryAt = time.Time{}

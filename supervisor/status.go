@@ -41,6 +41,9 @@ type Status struct {
 	Dropped  uint64 `json:"dropped"` // frames, in drop-mode, since the start
 	Resets   uint64 `json:"resets"`  // since the start
 
+	// Managers are the programs that configure it, or add addresses and routes.
+	Managers []string `json:"managers,omitempty"`
+
 	Checks []string   `json:"checks"`
 	Rungs  []nic.Rung `json:"rungs"` // those that may be used
 	// RungNotes says why a rung of the NIC may not be used, or what else to know.
@@ -74,7 +77,7 @@ func (m *machine) status() Status {
 		NIC: v.id.Name, Address: info.Address, MAC: info.MAC, Driver: info.Driver, Model: info.Model, DriverPID: info.DriverPID,
 		Observe: m.policy.Observe, Service: v.service(), Reason: v.reason(), Link: v.link(),
 		Speed: v.speed, Stranded: v.phase.ladderFailed(), Retired: v.phase == retired, DropMode: v.dropping || v.sample.Failure != nil, Dropped: v.sample.Discarded, Resets: v.resets,
-		Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
+		Managers: info.Managers, Checks: info.Checks, Rungs: []nic.Rung{}, RungNotes: map[nic.Rung]string{}, LastFault: v.lastFault,
 	}
 	if m.policy.Watchdog.Probe == 0 {
 		st.Checks = slices.DeleteFunc(slices.Clone(st.Checks), func(c string) bool { return c == "tx-probe" || c == "rx-neighbours" })

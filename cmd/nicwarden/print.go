@@ -101,6 +101,9 @@ func statusTable(row func(...string), all []supervisor.Status) {
 		if s.DriverPID != 0 {
 			row("  driver pid", strconv.Itoa(s.DriverPID))
 		}
+		if len(s.Managers) > 0 {
+			row("  managed by", strings.Join(s.Managers, ", "))
+		}
 		row("  checks", strings.Join(s.Checks, " "))
 		row("  rungs", strings.Trim(fmt.Sprint(s.Rungs), "[]"))
 		for _, rung := range slices.DeleteFunc(nic.Ladder(), func(r nic.Rung) bool { return s.RungNotes[r] == "" }) {

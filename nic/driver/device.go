@@ -138,7 +138,7 @@ func (d *device) current() (in *instance) {
 func (d *device) Info() nic.Info {
 	host := d.host.Info()
 	checks, resets := d.slot.Traits()
-	info := nic.Info{Team: host.Team, TeamWorks: host.TeamWorks, Alerts: d.alerts,
+	info := nic.Info{Managers: host.Managers, Team: host.Team, TeamWorks: host.TeamWorks, Alerts: d.alerts,
 		Checks: slices.Concat([]string{"driver-process", "tx-queues", "rx-drops", "command", "tx-probe", "rx-neighbours", "link-quality"}, checks),
 		Rungs: []nic.Offer{{Rung: nic.RungDriver, Note: "a new driver process, which leaves the link up"},
 			{Rung: nic.RungRebind, Note: "also resets the PHY and the interrupt"}}}

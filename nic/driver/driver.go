@@ -118,7 +118,11 @@ func open(ctx context.Context, host *kernel.Host, o Options) (Device, error) {
 	d := newDevice(o, slot, tap, func() (process, error) { return spawn(o, user) })
 	d.resumed = resumed && !tap.Fresh()
 	if err = d.begin(ctx, func() (nic.Device, error) {
-		return host.Open(ctx, nic.Identity{Address: "virtual/" + o.Name, Name: o.Name}, false)
+		dev, err := host.Open(ctx, nic.Identity{Address: "virtual/" + o.Name, Name: o.Name}, false)
+		if dev, ok := dev.(interface{ LeaveSockets(bool) }); ok {
+			dev.LeaveSockets(true) // No reset cuts one loose.
+		}
+		return dev, err
 	}); err != nil {
 		return nil, errors.Join(err, d.close(d.resumed))
 	}

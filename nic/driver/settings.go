@@ -19,9 +19,10 @@ type frozen struct {
 	valid bool
 }
 
-// pretended reports whether a TAP has a setting only for show.
+// pretended reports whether a TAP has a setting only for show, or one that no reset can cost it.
 func pretended(key string) bool {
-	return slices.Contains([]string{nic.KeyAutoneg, nic.KeyAdvertise, "speed", "duplex"}, key) || strings.HasPrefix(key, "coalesce.")
+	return slices.Contains([]string{nic.KeyAutoneg, nic.KeyAdvertise, "speed", "duplex", "index"}, key) ||
+		strings.HasPrefix(key, "coalesce.") || strings.HasPrefix(key, "socket/")
 }
 
 // recovering is called with mu held.

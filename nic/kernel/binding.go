@@ -71,7 +71,13 @@ func newBinding(link nl.Link, bus string, mayWrite bool) (*binding, error) {
 	return b, nil
 }
 
-func (b *binding) name() (string, error) { return b.socket.nameOf(b.index) }
+// name fails once the interface has gone, even if another has its index.
+func (b *binding) name() (string, error) {
+	if _, err := b.flags.Number(); err != nil {
+		return "", err
+	}
+	return b.socket.nameOf(b.index)
+}
 
 func (b *binding) close() {
 	b.closed.Store(true)

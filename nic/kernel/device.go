@@ -10,8 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
@@ -73,7 +71,8 @@ type device struct {
 // need not have an interface. With readOnly set, watching it changes nothing.
 func (h *Host) Open(ctx context.Context, id nic.Identity, readOnly bool) (nic.Device, error) {
 	d := &device{host: h, readOnly: readOnly, id: id}
-	d.keeper.Foreign, d.id.Anchor = &h.foreign, nil
+	d.keeper.Host, d.id.Anchor, d.prober.Floats = &h.shared, nil, h.shared.Managers.Floats
+	d.keeper.LeaveSockets.Store(readOnly)
 	if id.Anchor != nil {
 		if err := json.Unmarshal(id.Anchor, &d.location); err != nil {
 			return nil, fmt.Errorf("the stored place of %s is unreadable: %w", id.Name, err)
@@ -118,7 +117,17 @@ func (d *device) Info() nic.Info {
 		info.Driver, info.Checks = b.driver, b.checks(d.readOnly)
 	}
 	info.Rungs = slices.DeleteFunc(slices.Clone(a.Offers), func(o nic.Offer) bool { return o.Rung == nic.RungDriver && d.refused.Load() })
-	info.Team = a.Bond
+	stock := d.keeper.Stock()
+	for i, o := range info.Rungs {
+		if !o.KeepsInterface {
+			o.Destroys = slices.Concat(o.Destroys, stock.Unreplayable)
+		}
+		if o.Rung != nic.RungMend {
+			o.Destroys = slices.Concat(o.Destroys, stock.Sessions)
+		}
+		info.Rungs[i] = o
+	}
+	info.Team, info.Managers = a.Bond, stock.Managers
 	if a.Bond != "" {
 		info.TeamWorks = len(workingMembers(a.Bond, info.Name)) > 0
 	}
@@ -135,46 +144,6 @@ func (d *device) dial(ctx context.Context) (*binding, *nl.Conn, error) {
 	return b, c, err
 }
 
-func (d *device) Settings(ctx context.Context, scope nic.Scope) (nic.Snapshot, error) {
-	b, c, err := d.dial(ctx)
-	if err != nil {
-		return nic.Snapshot{}, err
-	}
-	defer c.Close()
-	if !d.dropping.Load() {
-		d.update(func(a *location) { a.Bond = bondOf(d.id.Name) })
-		if scope == nic.ScopeAll {
-			d.host.foreign.Scan(ctx)
-			d.survey(c)
-			d.noteVersions()
-		}
-	}
-	edited := d.linkEdited.Load()
-	snap, err := d.keeper.Read(c, b.index, scope)
-	if scope == nic.ScopeAll && len(snap.Unsure) == 0 {
-		d.linkEdited.CompareAndSwap(edited, false)
-	} else if edited { // The old values are surely wrong.
-		snap.Unsure = nil
-	}
-	if errors.Is(err, unix.ENODEV) && d.current() != b {
-		err = nic.ErrAbsent
-	}
-	return snap, err
-}
-
-func (d *device) Apply(ctx context.Context, want nic.Settings) error {
-	b, c, err := d.dial(ctx)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	defer d.touched.Store(true)
-	defer d.current() // For the new name.
-	// A bond would send traffic to a member that has yet to prove itself.
-	rejoin := !d.dropping.Load() || !d.Info().TeamWorks
-	return d.keeper.Apply(c, b.index, want, rejoin)
-}
-
 func (d *device) Close() error {
 	d.host.mu.Lock()
 	d.host.devices = slices.DeleteFunc(d.host.devices, func(o *device) bool { return o == d })
@@ -183,6 +152,7 @@ func (d *device) Close() error {
 		d.gate.Close()
 	}
 	d.prober.Close()
+	d.keeper.Programs.Close()
 	if b := d.bound.Swap(nil); b != nil {
 		b.close()
 	}

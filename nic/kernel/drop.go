@@ -32,6 +32,8 @@ func (d *device) Drop(ctx context.Context) error {
 func (d *device) Pass(context.Context) error {
 	d.touched.Store(true)
 	d.dropping.Store(false)
+	id, _ := d.where()
+	defer d.keeper.Programs.Unpin(id.Key())
 	if d.gate == nil {
 		return nil
 	}

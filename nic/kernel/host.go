@@ -23,7 +23,7 @@ import (
 // A Host is the network namespace that this process runs in. It follows the
 // kernel's events for all its devices, and is safe for concurrent use.
 type Host struct {
-	foreign   settings.Namespaces
+	shared    settings.Host
 	changes   atomic.Uint64 // of any host setting
 	links     atomic.Uint64 // of any interface
 	listeners []*netlink.Conn
@@ -37,6 +37,7 @@ type Host struct {
 // NewHost starts to follow the kernel's events.
 func NewHost() (*Host, error) {
 	h := new(Host)
+	h.shared.Supervised = h.holds
 	if err := h.listen(unix.NETLINK_ROUTE, h.routeEvent, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC,
 		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
 		unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF); err != nil {
@@ -156,6 +157,7 @@ func (h *Host) Close() {
 		_ = c.Close()
 	}
 	h.listening.Wait()
+	h.shared.Managers.Close()
 }
 
 // An Interface is one of the host's Ethernet interfaces.

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"os"
 	"slices"
 	"testing"
 
@@ -11,7 +12,13 @@ import (
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
-func TestMain(m *testing.M) { testns.Main(m) }
+func TestMain(m *testing.M) {
+	if os.Getenv(listenerEnv) != "" {
+		listen()
+		return
+	}
+	testns.Main(m)
+}
 
 func must(t *testing.T, err error) {
 	t.Helper()

@@ -23,6 +23,12 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		}
 		defer func() { err = errors.Join(err, a.Port.Release()) }()
 	}
+	return d.await(ctx)
+}
+
+// await does whatever is missing for the device to have an interface.
+func (d *device) await(ctx context.Context) (err error) {
+	_, a := d.where()
 	const poll, rescanEvery = 20 * time.Millisecond, 25
 	for i := range revivePatience / poll {
 		if d.current() != nil {
@@ -42,9 +48,6 @@ func (d *device) Revive(ctx context.Context) (err error) {
 		}
 		failpoint.At("bound")
 		if err = d.locate(ctx); err == nil {
-			if b := d.bound.Load(); b != nil {
-				sysfs.AwaitUdev(ctx, b.index)
-			}
 			return nil
 		}
 		select {

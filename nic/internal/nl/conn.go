@@ -23,11 +23,8 @@ type Conn struct {
 }
 
 // Dial opens a Conn, which makes no request after ctx has ended.
-func Dial(ctx context.Context) (*Conn, error) { return DialIn(ctx, 0) }
-
-// DialIn is Dial for the routing requests of another network namespace.
-func DialIn(ctx context.Context, netns int) (*Conn, error) {
-	route, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Strict: true, NetNS: netns})
+func Dial(ctx context.Context) (*Conn, error) {
+	route, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Strict: true})
 	if err != nil {
 		return nil, err
 	}
@@ -41,6 +38,9 @@ func (c *Conn) Close() {
 		_ = c.generic.Close()
 	}
 }
+
+// Context returns the context that it was opened with.
+func (c *Conn) Context() context.Context { return c.ctx }
 
 // Err says whether the context has ended.
 func (c *Conn) Err() error { return c.ctx.Err() }

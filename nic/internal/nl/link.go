@@ -2,6 +2,7 @@ package nl
 
 import (
 	"net"
+	"slices"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -36,7 +37,21 @@ func (c *Conn) LinkNamed(name string) (Link, error) {
 
 func (c *Conn) link(request Message) (Link, error) {
 	m, err := c.Get(unix.RTM_GETLINK, request)
-	return Link{Message: m, Name: m.Attrs.Text(unix.IFLA_IFNAME), Flags: Word(m.Header, 2)}, err
+	return linkOf(m), err
+}
+
+func linkOf(m Message) Link {
+	return Link{Message: m, Name: m.Attrs.Text(unix.IFLA_IFNAME), Flags: Word(m.Header, 2)}
+}
+
+// Links returns all interfaces.
+func (c *Conn) Links() (links []Link, err error) {
+	const withoutStats = 1 << 3
+	all, err := c.Dump(unix.RTM_GETLINK, LinkMessage(0, U32(unix.IFLA_EXT_MASK, withoutStats)), nil)
+	for _, m := range all {
+		links = append(links, linkOf(m))
+	}
+	return links, err
 }
 
 // SetLink changes attributes of an interface.
@@ -59,6 +74,24 @@ func (l Link) MAC() net.HardwareAddr { return l.Attrs.Bytes(unix.IFLA_ADDRESS) }
 
 // Master returns the index of the bond or bridge that the link is in, or 0.
 func (l Link) Master() uint32 { return uint32(l.Attrs.Uint(unix.IFLA_MASTER)) }
+
+// outlasting are the kinds that name another interface, and are not destroyed with it.
+var outlasting = []string{"", "veth", "netkit", "vxcan", "gre", "gretap", "erspan", "ip6gre", "ip6gretap", "ip6erspan",
+	"ipip", "sit", "ip6tnl", "vti", "vti6", "xfrm"}
+
+// Lower returns the index of the interface that the link would be destroyed with, or 0.
+func (l Link) Lower() uint32 {
+	switch kind, data := l.Kind(); {
+	case kind == "vxlan":
+		return uint32(data.Uint(unix.IFLA_VXLAN_LINK))
+	case slices.Contains(outlasting, kind):
+		return 0
+	}
+	return uint32(l.Attrs.Uint(unix.IFLA_LINK))
+}
+
+// Device returns the address of the bus device behind the link, or "".
+func (l Link) Device() string { return l.Attrs.Text(unix.IFLA_PARENT_DEV_NAME) }
 
 // HasXDP reports whether an XDP program is attached.
 func (l Link) HasXDP() bool { return l.Attrs.Nested(unix.IFLA_XDP).Uint(unix.IFLA_XDP_ATTACHED) != 0 }

@@ -126,6 +126,18 @@ func (g *Gate) release(detach func()) {
 	}
 }
 
+// Detach takes the program off its interface, which is about to get another
+// index. The gate stays shut for the next Shut.
+func (g *Gate) Detach() {
+	g.mu.Lock()
+	detach := g.detach
+	g.index, g.detach = 0, nil
+	g.mu.Unlock()
+	if detach != nil {
+		detach()
+	}
+}
+
 // Open stops dropping at once.
 func (g *Gate) Open() error {
 	g.mu.Lock()

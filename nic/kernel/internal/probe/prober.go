@@ -26,6 +26,9 @@ const hurry = 300 * time.Millisecond
 // A Prober serves one NIC. Its zero value is ready, and safe for concurrent use:
 // it holds its lock only over calls that cannot sleep.
 type Prober struct {
+	// Floats, if it is set, tells the addresses that a cluster manager moves between hosts.
+	Floats func(netip.Addr) bool
+
 	mu sync.Mutex // guards all below
 
 	transmit, ask socket

@@ -83,7 +83,7 @@ func (p *Prober) Survey(c *nl.Conn, link nl.Link) error {
 
 	var found []*neighbour
 	for _, path := range paths(c, link) {
-		more, err := candidates(c, path, known)
+		more, err := p.candidates(c, path, known)
 		if err != nil {
 			return err
 		}
@@ -97,8 +97,10 @@ func (p *Prober) Survey(c *nl.Conn, link nl.Link) error {
 	return nil
 }
 
-func candidates(c *nl.Conn, path path, known []neighbour) ([]*neighbour, error) {
+func (p *Prober) candidates(c *nl.Conn, path path, known []neighbour) ([]*neighbour, error) {
 	own, err := c.Dump(unix.RTM_GETADDR, nl.Message{Header: nl.Header(unix.SizeofIfAddrmsg, unix.AF_UNSPEC, path.index)}, nil)
+	// A question claims its source, which may move to another host while the NIC is away.
+	own = slices.DeleteFunc(own, func(m nl.Message) bool { return p.Floats != nil && p.Floats(settings.Prefix(m).Addr()) })
 	if err != nil || len(own) == 0 || len(path.mac) != 6 {
 		return nil, err
 	}

@@ -2,7 +2,9 @@
 package procs
 
 import (
+	"os"
 	"strconv"
+	"strings"
 
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
@@ -26,3 +28,16 @@ func (p PID) Path(name string) string { return "/proc/" + strconv.Itoa(int(p)) +
 
 // Name returns the process's short name, or "" if it has ended. The process chooses it.
 func (p PID) Name() string { return sysfs.Text(p.Path("comm")) }
+
+// Holders returns, by path, a process that has each file open whose path starts with prefix.
+func Holders(prefix string) map[string]PID {
+	holders := map[string]PID{}
+	for _, pid := range All() {
+		for _, fd := range sysfs.List(pid.Path("fd"), "") {
+			if path, _ := os.Readlink(pid.Path("fd/" + fd)); strings.HasPrefix(path, prefix) {
+				holders[path] = pid
+			}
+		}
+	}
+	return holders
+}

@@ -1,7 +1,9 @@
 package settings
 
 import (
+	"cmp"
 	"errors"
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
@@ -70,7 +72,8 @@ var addressSection = &section{
 		all, err := t.addresses()
 		for i, m := range all {
 			flags := uint32(m.Attrs.Uint(unix.IFA_FLAGS))
-			if flags&unix.IFA_F_DADFAILED != 0 {
+			owner, floating := t.ownerOf(m)
+			if flags&unix.IFA_F_DADFAILED != 0 || floating {
 				continue
 			}
 			attrs := m.Attrs.Only(unix.IFA_LOCAL, unix.IFA_ADDRESS, unix.IFA_BROADCAST, unix.IFA_RT_PRIORITY, ifaProto)
@@ -79,7 +82,7 @@ var addressSection = &section{
 			}
 			lifetimes := m.Attrs.Bytes(unix.IFA_CACHEINFO)
 			s := nic.Setting{
-				Value: "on", Order: i, Deprecates: endOf(nl.Word(lifetimes, 0)), Expires: endOf(nl.Word(lifetimes, 1)),
+				Value: "on", Owner: owner, Order: i, Deprecates: endOf(nl.Word(lifetimes, 0)), Expires: endOf(nl.Word(lifetimes, 1)),
 				Data: encode(address{m.Header[0], m.Header[1], m.Header[3], flags & settableAddressFlags, attrs.Encode()}),
 			}
 			if m.Header[0] == unix.AF_INET6 {
@@ -93,7 +96,24 @@ var addressSection = &section{
 		}
 		return err
 	},
-	apply: func(t *target, c change) error { return c.each(t.addAddress) },
+	apply: func(t *target, c change) error {
+		if t == t.nic && !t.fresh && keepsPrimary(c) {
+			// Link down leaves IPv4 addresses, so these were taken away, perhaps for another host.
+			c.keys = slices.DeleteFunc(c.keys, func(key string) bool { return isIPv4(key) && c.want[key].Expires.IsZero() })
+		}
+		return c.each(t.addAddress)
+	},
+}
+
+func isIPv4(key string) bool {
+	addr, _ := addressIn(key)
+	return addr.Is4()
+}
+
+// keepsPrimary reports whether the interface still has its first IPv4 address.
+func keepsPrimary(c change) bool {
+	keys := slices.DeleteFunc(slices.Collect(maps.Keys(c.want)), func(key string) bool { return !isIPv4(key) })
+	return len(keys) > 0 && !slices.Contains(c.keys, slices.MinFunc(keys, func(a, b string) int { return cmp.Compare(c.want[a].Order, c.want[b].Order) }))
 }
 
 func (t *target) addAddress(_ string, s nic.Setting) error {
@@ -126,17 +146,19 @@ func (t *target) addAddress(_ string, s nic.Setting) error {
 // dropInventedRoute takes back the route that comes with an address, if the
 // host had none: a router may advertise a prefix for addresses, and not as on-link.
 func (t *target) dropInventedRoute(prefix netip.Prefix) {
-	for key := range t.want {
-		if strings.HasPrefix(key, "route/"+prefix.String()) || key == keyMoreRoutes {
+	if !t.replaying || prefix.Addr().IsLinkLocalUnicast() {
+		return
+	}
+	route := "route/" + prefix.String()
+	for key := range t.plan[place{t.space, wholeStack}] {
+		if strings.HasPrefix(key, route) {
 			return
 		}
 	}
 	header := make([]byte, unix.SizeofRtMsg)
 	header[rtFamily], header[rtDstLen], header[rtProtocol] = unix.AF_INET6, uint8(prefix.Bits()), unix.RTPROT_KERNEL
-	if t.replaying && !prefix.Addr().IsLinkLocalUnicast() {
-		_ = t.c.Do(unix.RTM_DELROUTE, 0, nl.Message{Header: header,
-			Attrs: nl.Attrs{nl.Raw(unix.RTA_DST, prefix.Addr().AsSlice()), nl.U32(unix.RTA_OIF, t.Index())}})
-	}
+	_ = t.c.Do(unix.RTM_DELROUTE, 0, nl.Message{Header: header,
+		Attrs: nl.Attrs{nl.Raw(unix.RTA_DST, prefix.Addr().AsSlice()), nl.U32(unix.RTA_OIF, t.Index())}})
 }
 
 // tokenSection holds the host's part of the addresses that it makes from advertisements.

@@ -22,8 +22,8 @@ const (
 	ntfSticky    = 1 << 6 // linux/neighbour.h
 )
 
-// filterSection holds the address filters that someone added by hand, and a
-// bridge port's static entries. Those that the stack adds come back with it.
+// filterSection holds the address filters that someone added by hand, and the
+// static entries of a bridge port or a tunnel. Those that the stack adds come back with it.
 var filterSection = &section{
 	keys: []string{keyUnicast, keyMulticast, "fdb/"},
 	read: readFilters,
@@ -50,6 +50,15 @@ func readFilters(t *target, out *found) error {
 		bridged := m.Attrs.Has(unix.NDA_MASTER)
 		switch {
 		case len(mac) != 6:
+		case m.Index() == t.Index() && m.Attrs.Has(unix.NDA_DST): // A tunnel's remote end.
+			key := "fdb/" + mac.String() + " dst " + ip(m.Attrs.Bytes(unix.NDA_DST)).String()
+			if m.Attrs.Has(unix.NDA_SRC_VNI) {
+				key += " vni " + number(m.Attrs.Uint(unix.NDA_SRC_VNI))
+			}
+			if m.NeighbourFlags()&unix.NTF_EXT_LEARNED == 0 { // Else it is an EVPN daemon's.
+				out.Settings[key] = nic.Setting{Value: "on", Data: encode(entry{unix.AF_BRIDGE, m.NeighbourState(), unix.NTF_SELF,
+					m.Attrs.Only(unix.NDA_LLADDR, unix.NDA_DST, unix.NDA_PORT, unix.NDA_VNI, unix.NDA_SRC_VNI, unix.NDA_IFINDEX).Encode()})}
+			}
 		case bridged && m.Index() == t.Index() && mac.String() != t.MAC().String():
 			key := "fdb/" + mac.String()
 			if m.Attrs.Has(unix.NDA_VLAN) {
@@ -74,6 +83,15 @@ func readFilters(t *target, out *found) error {
 // above returns the interfaces that hand their filters down to t, from any
 // height, and their addresses.
 func (t *target) above() (indexes []uint32, macs []string) {
+	if t.stack != t.home {
+		for queue := []*target{t}; len(queue) > 0; queue = queue[1:] {
+			uppers, _ := queue[0].uppers()
+			for _, link := range uppers {
+				queue, indexes, macs = append(queue, &target{stack: t.stack, Link: link}), append(indexes, link.Index()), append(macs, link.MAC().String())
+			}
+		}
+		return indexes, macs
+	}
 	for dirs := []string{t.dir()}; len(dirs) > 0; dirs = dirs[1:] {
 		for _, name := range sysfs.List(dirs[0], "upper_") {
 			dir := sysfs.Net + "/" + name
@@ -81,9 +99,11 @@ func (t *target) above() (indexes []uint32, macs []string) {
 			indexes = append(indexes, uint32(sysfs.Number(dir+"/ifindex")))
 		}
 	}
-	for _, index := range append(slices.Clip(indexes), t.Index()) {
-		for _, u := range t.foreign.uppers(index) {
-			macs = append(macs, u.mac)
+	for _, ns := range t.Host.Namespaces.All() {
+		for _, g := range ns.Guests {
+			if g.Lower == t.Index() || slices.Contains(indexes, g.Lower) {
+				macs = append(macs, g.MAC)
+			}
 		}
 	}
 	return indexes, macs
@@ -92,7 +112,7 @@ func (t *target) above() (indexes []uint32, macs []string) {
 // staticMulticast reads /proc, since netlink does not tell a static address
 // from one that a socket has joined.
 func staticMulticast(index uint32) ([]string, error) {
-	table, err := os.ReadFile("/proc/self/net/dev_mcast")
+	table, err := os.ReadFile("/proc/thread-self/net/dev_mcast")
 	var macs []string
 	own := number(uint64(index)) + " "
 	for line := range strings.Lines(string(table)) {

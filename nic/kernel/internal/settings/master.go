@@ -20,7 +20,7 @@ var masterSection = &section{
 		if t.Master() == 0 {
 			return nil
 		}
-		name, err := t.nameOf(t.Master())
+		name, err := t.NameOf(t.Master())
 		switch kind, _ := t.Port(); kind {
 		case "bond", "bridge", "vrf":
 			out.value(keyMaster, name)

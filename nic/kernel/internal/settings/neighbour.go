@@ -23,8 +23,11 @@ func (t *target) addEntry(_ string, s nic.Setting) error {
 	if err != nil {
 		return err
 	}
-	return t.c.Do(unix.RTM_NEWNEIGH, netlink.Create|netlink.Replace,
-		nl.NeighbourMessage(e.Family, t.Index(), e.State, e.Flags, nl.Parse(e.Attrs)...))
+	attrs, flags := nl.Parse(e.Attrs), netlink.Create|netlink.Replace
+	if e.Family == unix.AF_BRIDGE && attrs.Has(unix.NDA_DST) { // A tunnel floods to several.
+		flags = netlink.Create | netlink.Append
+	}
+	return t.c.Do(unix.RTM_NEWNEIGH, flags, nl.NeighbourMessage(e.Family, t.Index(), e.State, e.Flags, attrs...))
 }
 
 const ndaProtocol = 12 // linux/neighbour.h

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/managers"
 )
 
 // Of struct nhmsg and struct nexthop_grp.
@@ -27,7 +28,7 @@ type nexthop struct {
 // nexthops returns the nexthop objects on the stack, then the groups with one of them.
 func (t *target) nexthops() ([]nl.Message, error) {
 	all, err := t.c.Dump(unix.RTM_GETNEXTHOP, nl.Message{Header: make([]byte, sizeofNhmsg)},
-		func(h []byte) bool { return !slices.Contains(daemonProtocols, h[nhProtocol]) })
+		func(h []byte) bool { return !managers.DaemonRoute(h[nhProtocol]) })
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return nil, nil
 	}
@@ -61,7 +62,7 @@ var nexthopSection = &section{
 				Attrs:  m.Attrs.Only(unix.NHA_ID, unix.NHA_GROUP, unix.NHA_GROUP_TYPE, unix.NHA_GATEWAY, unix.NHA_ENCAP_TYPE, unix.NHA_ENCAP).Encode(),
 			}
 			if m.Attrs.Has(unix.NHA_OIF) {
-				if n.Link, err = t.nameOf(uint32(m.Attrs.Uint(unix.NHA_OIF))); err != nil {
+				if n.Link, err = t.NameOf(uint32(m.Attrs.Uint(unix.NHA_OIF))); err != nil {
 					break
 				}
 			}
@@ -79,7 +80,7 @@ var nexthopSection = &section{
 			// A group outlives a member, so it has to be replaced.
 			flags := netlink.Create | netlink.Replace
 			if !m.Attrs.Has(unix.NHA_GROUP) {
-				index, err := t.indexOf(n.Link)
+				index, err := t.IndexOf(n.Link)
 				if err != nil {
 					return err
 				}

@@ -4,17 +4,16 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/managers"
 )
 
 // Fields of struct rtmsg.
@@ -32,17 +31,9 @@ const (
 
 const (
 	rtaNexthopID = 30 // linux/rtnetlink.h
-	// mostRoutes keeps a record small enough to journal during an outage.
-	mostRoutes    = 20000
-	keyMoreRoutes = "route/more"
-	hopFlags      = unix.RTNH_F_ONLINK
-	userTick      = 10 * time.Millisecond
+	hopFlags     = unix.RTNH_F_ONLINK
+	userTick     = 10 * time.Millisecond
 )
-
-// Routing daemons put their routes back themselves, and may have withdrawn some
-// during the outage.
-var daemonProtocols = []uint8{unix.RTPROT_REDIRECT, unix.RTPROT_GATED, unix.RTPROT_ZEBRA, unix.RTPROT_BIRD, unix.RTPROT_XORP,
-	unix.RTPROT_BABEL, unix.RTPROT_OPENR, unix.RTPROT_BGP, unix.RTPROT_ISIS, unix.RTPROT_OSPF, unix.RTPROT_RIP, unix.RTPROT_EIGRP}
 
 var hopAttrs = []uint16{unix.RTA_GATEWAY, unix.RTA_VIA, unix.RTA_FLOW, unix.RTA_ENCAP_TYPE, unix.RTA_ENCAP}
 
@@ -80,7 +71,7 @@ func hopsOf(m nl.Message) []hop {
 
 func worthKeeping(h []byte) bool {
 	return (h[rtFamily] == unix.AF_INET || h[rtFamily] == unix.AF_INET6) &&
-		!slices.Contains(daemonProtocols, h[rtProtocol]) &&
+		!managers.DaemonRoute(h[rtProtocol]) &&
 		nl.Word(h[rtFlags:], 0)&unix.RTM_F_CLONED == 0 &&
 		(h[rtProtocol] != unix.RTPROT_KERNEL || h[rtType] == unix.RTN_UNICAST) // The rest follow from addresses.
 }
@@ -92,15 +83,9 @@ var routeSection = &section{
 }
 
 func readRoutes(t *target, out *found) error {
-	var own []netip.Addr
-	for _, link := range t.links {
-		all, err := link.addresses()
-		if err != nil {
-			return err
-		}
-		for _, m := range all {
-			own = append(own, Prefix(m).Addr())
-		}
+	own, err := t.ownAddresses()
+	if err != nil {
+		return err
 	}
 	nexthops, err := t.nexthops()
 	if err != nil {
@@ -117,27 +102,23 @@ func readRoutes(t *target, out *found) error {
 			order += behindRival
 		}
 		// A route goes when its source address does, whichever way it leads.
-		sourced := slices.Contains(own, ip(m.Attrs.Bytes(unix.RTA_PREFSRC)))
+		_, sourced := own.byAddr[ip(m.Attrs.Bytes(unix.RTA_PREFSRC))]
 		switch id := m.Attrs.Uint(rtaNexthopID); {
 		case id != 0:
 			if sourced || slices.ContainsFunc(nexthops, func(n nl.Message) bool { return n.Attrs.Uint(unix.NHA_ID) == id }) {
-				err = t.noteRoute(out, m, nil, order)
+				err = t.noteRoute(out, own, m, nil, order)
 			}
 		case m.Header[rtFamily] == unix.AF_INET6: // Each hop is a route of its own.
 			for _, h := range hops {
 				if ours(h) {
-					err = errors.Join(err, t.noteRoute(out, m, []hop{h}, order))
+					err = errors.Join(err, t.noteRoute(out, own, m, []hop{h}, order))
 				}
 			}
 		case sourced || slices.ContainsFunc(hops, ours):
-			err = t.noteRoute(out, m, hops, order)
+			err = t.noteRoute(out, own, m, hops, order)
 		}
 		if err != nil {
 			return err
-		}
-		if len(out.Settings) >= mostRoutes {
-			out.unreplayable(keyMoreRoutes, fmt.Sprintf("routes beyond the first %d", mostRoutes))
-			break
 		}
 	}
 	return nil
@@ -151,10 +132,14 @@ func rivals(a, b nl.Message) bool {
 	return bytes.Equal(a.Header[:rtProtocol], b.Header[:rtProtocol]) && same(unix.RTA_DST) && same(unix.RTA_TABLE) && same(unix.RTA_PRIORITY)
 }
 
-func (t *target) noteRoute(out *found, m nl.Message, hops []hop, order int) error {
+func (t *target) noteRoute(out *found, own ownAddresses, m nl.Message, hops []hop, order int) error {
+	owner := t.ownerOfRoute(own, m, hops)
+	if owner.floating {
+		return nil
+	}
 	for i := range hops {
 		var err error
-		if hops[i].Link, err = t.nameOf(hops[i].index); err != nil {
+		if hops[i].Link, err = t.NameOf(hops[i].index); err != nil {
 			return err
 		}
 		// A copy would keep the kernel from processing the next advertisement.
@@ -165,10 +150,10 @@ func (t *target) noteRoute(out *found, m nl.Message, hops []hop, order int) erro
 	header := slices.Concat(m.Header[:rtFlags], nl.Words(0))
 	attrs := m.Attrs.Only(unix.RTA_TABLE, unix.RTA_DST, unix.RTA_SRC, unix.RTA_PRIORITY, unix.RTA_PREFSRC,
 		unix.RTA_METRICS, unix.RTA_PREF, rtaNexthopID)
-	s := nic.Setting{Value: "on", Data: encode(route{header, attrs.Encode(), hops}), Order: order}
+	s := nic.Setting{Value: "on", Owner: owner.name, Data: encode(route{header, attrs.Encode(), hops}), Order: order}
 	// A gateway must be reachable first.
 	if m.Attrs.Has(rtaNexthopID) || slices.ContainsFunc(hops, func(h hop) bool { return len(h.Attrs) > 0 }) {
-		s.Order += 1 << 24
+		s.Order += 1 << 30
 	}
 	if ticks := int32(nl.Word(m.Attrs.Bytes(unix.RTA_CACHEINFO), 2)); ticks != 0 {
 		s.Expires = time.Now().Add(time.Duration(ticks) * userTick)
@@ -214,58 +199,4 @@ func describeRoute(m nl.Message, hops []hop) string {
 	optional("table", m.Attrs.Uint(unix.RTA_TABLE), unix.RT_TABLE_MAIN)
 	optional("metric", m.Attrs.Uint(unix.RTA_PRIORITY), 0)
 	return strings.Join(words, " ")
-}
-
-func (t *target) addRoute(_ string, s nic.Setting) error {
-	r, err := decode[route](s)
-	if err != nil {
-		return err
-	}
-	if len(r.Header) != unix.SizeofRtMsg {
-		return errors.New("malformed route")
-	}
-	if err = t.sendRoute(r, s); err == nil || errors.Is(err, unix.EEXIST) {
-		return nil
-	}
-	// The kernel refuses a whole route for one hop that is down. The rest is
-	// better than none, and the whole stays missing.
-	usable := slices.DeleteFunc(slices.Clone(r.Hops), func(h hop) bool {
-		link, err := t.c.LinkNamed(cmp.Or(h.Link, t.Name))
-		return err != nil || link.Flags&unix.IFF_UP == 0
-	})
-	if len(usable) > 0 && len(usable) < len(r.Hops) {
-		r.Hops = usable
-		_ = t.sendRoute(r, s)
-	}
-	return err
-}
-
-func (t *target) sendRoute(r route, s nic.Setting) error {
-	m := nl.Message{Header: slices.Clone(r.Header), Attrs: nl.Parse(r.Attrs)}
-	var multipath []byte
-	for _, h := range r.Hops {
-		index, err := t.indexOf(h.Link)
-		if err != nil {
-			return err
-		}
-		if len(r.Hops) == 1 && h.Weight == 0 {
-			nl.Native.PutUint32(m.Header[rtFlags:], uint32(h.Flags))
-			m.Attrs = append(append(m.Attrs, nl.U32(unix.RTA_OIF, index)), nl.Parse(h.Attrs)...)
-			break
-		}
-		multipath = nl.Native.AppendUint16(multipath, uint16(unix.SizeofRtNexthop+len(h.Attrs)))
-		multipath = append(nl.Native.AppendUint32(append(multipath, h.Flags, h.Weight), index), h.Attrs...)
-	}
-	if multipath != nil {
-		m.Attrs = append(m.Attrs, nl.Raw(unix.RTA_MULTIPATH, multipath))
-	}
-	if !s.Expires.IsZero() {
-		m.Attrs = append(m.Attrs, nl.U32(unix.RTA_EXPIRES, secondsUntil(s.Expires)))
-	}
-	// Of equal IPv4 routes the first is used, and a new one goes first unless appended.
-	flags := netlink.Create
-	if s.Order&behindRival != 0 || r.Header[rtFamily] == unix.AF_INET6 {
-		flags |= netlink.Append
-	}
-	return t.c.Do(unix.RTM_NEWROUTE, flags, m)
 }

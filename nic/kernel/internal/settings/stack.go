@@ -2,10 +2,7 @@ package settings
 
 import (
 	"cmp"
-	"encoding/json"
-	"errors"
 	"slices"
-	"strings"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -13,39 +10,98 @@ import (
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/netns"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/procs"
 )
 
-const keyLink = "link"
-
-// A stack is a NIC and the interfaces that would be destroyed with it.
+// A stack is the interfaces of one namespace that a NIC's reset would destroy.
 type stack struct {
-	c         *nl.Conn
+	*job
+	c       *nl.Conn
+	space   string       // the prefix of its keys; "" at home
+	cookie  uint64       // of another namespace
+	others  []netns.Link // all interfaces of another namespace, which sysfs does not show
+	links   []*target    // each upper after its lower; at home, the NIC first
+	masters []*target    // of any of them
+	names   map[uint32]string
+	indexes map[string]uint32
+
+	// What is read for all its links at once; nil until then.
+	hooks    map[string]nic.Settings
+	sockets  map[uint32]nic.Settings
+	sessions []byte
+}
+
+// A job is one reading or application.
+type job struct {
+	*Keeper
+	home      *stack
 	nic       *target
-	links     []*target    // the NIC, then each upper after its lower
-	masters   []*target    // of any of them
-	want      nic.Settings // all that is being applied
-	foreign   *Namespaces
-	rejoin    bool // the NIC may be put into its bond
-	replaying bool // all settings are being applied, not a few
-	names     map[uint32]string
+	plan      plan                 // all that is being applied
+	rejoin    bool                 // the NIC may be put into its bond
+	replaying bool                 // all settings are being applied, not a few
+	taps      map[string]procs.PID // by device file; nil until it is needed
+	fresh     bool                 // the NIC's interface is not the one that they were read from
 }
 
 // A target is one interface whose settings are being read or applied.
 type target struct {
 	*stack
 	nl.Link
-	prefix string // of its keys
+	place place
 }
 
-func newStack(c *nl.Conn, index uint32, foreign *Namespaces) (*stack, error) {
+func (k *Keeper) begin(c *nl.Conn, index uint32) (*job, error) {
 	link, err := c.Link(index)
 	if err != nil {
 		return nil, err
 	}
-	st := &stack{c: c, foreign: foreign, names: map[uint32]string{}}
-	st.nic = &target{stack: st, Link: link}
-	st.links = []*target{st.nic}
-	return st, nil
+	j := &job{Keeper: k}
+	j.home = j.newStack(c, "")
+	j.nic = j.home.add(link, "")
+	return j, nil
+}
+
+func (j *job) newStack(c *nl.Conn, space string) *stack {
+	return &stack{job: j, c: c, space: space, names: map[uint32]string{}, indexes: map[string]uint32{}}
+}
+
+// visit runs f on the empty stack of another namespace.
+func (j *job) visit(space string, cookie uint64, f func(*stack) error) error {
+	home, err := netns.Current()
+	if err != nil {
+		return err
+	}
+	defer home.Close() //nolint:errcheck // Only read.
+	ns, err := j.Host.Namespaces.Open(j.home.c.Context(), cookie)
+	if err != nil {
+		return err
+	}
+	defer ns.Close() //nolint:errcheck // Only read.
+	return netns.Do(ns, func() error {
+		c, err := nl.Dial(j.home.c.Context())
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		st := j.newStack(c, space)
+		st.cookie = cookie
+		if st.others, err = netns.Links(c, home); err != nil {
+			return err
+		}
+		return f(st)
+	})
+}
+
+func (st *stack) add(link nl.Link, prefix string) *target {
+	t := &target{stack: st, Link: link, place: place{st.space, prefix}}
+	st.links = append(st.links, t)
+	return t
+}
+
+// whole is the target of the sections that may refer to any link.
+func (st *stack) whole() *target {
+	return &target{stack: st, Link: st.links[0].Link, place: place{st.space, wholeStack}}
 }
 
 func (t *target) refresh() error {
@@ -56,17 +112,20 @@ func (t *target) refresh() error {
 	return err
 }
 
+// dir is right only at home.
 func (t *target) dir() string { return sysfs.Net + "/" + t.Name }
 
 func (t *target) set(attrs ...netlink.Attribute) error { return t.c.SetLink(t.Index(), attrs...) }
+
+func (t *target) isUp() bool { return t.Flags&unix.IFF_UP != 0 }
 
 func (st *stack) holds(index uint32) bool {
 	return slices.ContainsFunc(st.links, func(t *target) bool { return t.Index() == index })
 }
 
-// nameOf gives an interface a name that outlasts a reset. The NIC's own is "".
-func (st *stack) nameOf(index uint32) (string, error) {
-	if name, ok := st.names[index]; ok || index == st.nic.Index() {
+// NameOf implements nl.Names.
+func (st *stack) NameOf(index uint32) (string, error) {
+	if name, ok := st.names[index]; ok || st == st.home && index == st.nic.Index() {
 		return name, nil
 	}
 	link, err := st.c.Link(index)
@@ -76,12 +135,18 @@ func (st *stack) nameOf(index uint32) (string, error) {
 	return link.Name, err
 }
 
-// indexOf is the inverse of nameOf.
-func (st *stack) indexOf(name string) (uint32, error) {
+// IndexOf implements nl.Names.
+func (st *stack) IndexOf(name string) (uint32, error) {
 	if name == "" {
 		return st.nic.Index(), nil
 	}
+	if index, ok := st.indexes[name]; ok {
+		return index, nil
+	}
 	link, err := st.c.LinkNamed(name)
+	if err == nil {
+		st.indexes[name] = link.Index()
+	}
 	return link.Index(), wrap(name, err)
 }
 
@@ -94,126 +159,62 @@ func (st *stack) findMasters() error {
 		if err != nil {
 			return err
 		}
-		st.masters = append(st.masters, &target{stack: st, Link: link, prefix: "master/" + link.Name + "/"})
+		st.masters = append(st.masters, &target{stack: st, Link: link, place: place{st.space, "master/" + link.Name + "/"}})
 	}
 	return nil
 }
 
-func upperPrefix(name string) string { return "upper/" + name + "/" }
-
-// An upper is what it takes to create a stacked interface.
-type upper struct {
-	Kind  string `json:"kind"`
-	Lower string `json:"lower"`
-	Data  []byte `json:"data"`
-}
-
-// From linux/if_link.h.
-const iflaMacvlanBCCutoff = 9
-
-var macvlanAttrs = []uint16{unix.IFLA_MACVLAN_MODE, unix.IFLA_MACVLAN_FLAGS, unix.IFLA_MACVLAN_MACADDR_DATA,
-	unix.IFLA_MACVLAN_BC_QUEUE_LEN, iflaMacvlanBCCutoff}
-
-// creatable lists the kinds that can be made again, with their settable attributes.
-var creatable = map[string][]uint16{
-	"vlan":    {unix.IFLA_VLAN_PROTOCOL, unix.IFLA_VLAN_ID, unix.IFLA_VLAN_FLAGS, unix.IFLA_VLAN_INGRESS_QOS, unix.IFLA_VLAN_EGRESS_QOS},
-	"macvlan": macvlanAttrs,
-	"ipvlan":  {unix.IFLA_IPVLAN_MODE, unix.IFLA_IPVLAN_FLAGS},
-}
-
 // explore finds the rest of the stack.
 func (st *stack) explore(out *found) error {
+	if err := st.exploreVFs(out); err != nil {
+		return err
+	}
+	for _, l := range st.others {
+		if l.FromHome && st.home.holds(l.Lower()) {
+			lower, _ := st.home.NameOf(l.Lower()) // It is known.
+			st.record(out, l.Link, upper{Lower: lower, Home: true})
+		}
+	}
 	for i := 0; i < len(st.links); i++ {
 		lower := st.links[i]
-		for _, name := range sysfs.List(lower.dir(), "upper_") {
-			link, err := st.c.LinkNamed(name)
-			if err != nil {
-				return wrap(name, err)
+		uppers, err := lower.uppers()
+		if err != nil {
+			return err
+		}
+		for _, link := range uppers {
+			if link.Index() != lower.Master() && !st.holds(link.Index()) {
+				name, _ := st.NameOf(lower.Index())
+				st.record(out, link, upper{Lower: name})
 			}
-			if link.Index() == lower.Master() || st.holds(link.Index()) {
-				continue
-			}
-			key := upperPrefix(name) + keyLink
-			kind, data := link.Kind()
-			attrs, ok := creatable[kind]
-			if !ok {
-				out.unreplayable(key, "a "+cmp.Or(kind, "stacked")+" interface")
-				continue
-			}
-			u := upper{Kind: kind, Data: data.Only(attrs...).Encode()}
-			if lower != st.nic {
-				u.Lower = lower.Name
-			}
-			// A lower comes before its uppers; among equals, the older first.
-			out.Settings[key] = nic.Setting{Value: kind, Data: encode(u), Order: i<<20 | int(link.Index()&0xfffff)}
-			st.links = append(st.links, &target{stack: st, Link: link, prefix: upperPrefix(name)})
 		}
 	}
 	return st.findMasters()
 }
 
-func encode[T any](v T) []byte {
-	b, _ := json.Marshal(v) // Plain structs cannot fail.
-	return b
-}
-
-func decode[T any](s nic.Setting) (T, error) {
-	var v T
-	err := json.Unmarshal(s.Data, &v)
-	return v, err
-}
-
-// uppersOf returns the names of the uppers to create, in order.
-func uppersOf(want nic.Settings) []string {
-	var names []string
-	for key, s := range want {
-		if parts := strings.Split(key, "/"); len(parts) == 3 && key == upperPrefix(parts[1])+keyLink && !s.Unreplayable {
-			names = append(names, parts[1])
+// uppers returns the interfaces directly above t in its namespace, oldest first.
+func (t *target) uppers() (links []nl.Link, err error) {
+	for _, l := range t.others {
+		if l.Local && l.Lower() == t.Index() || l.Index() == t.Master() {
+			links = append(links, l.Link)
 		}
 	}
-	order := func(name string) int { return want[upperPrefix(name)+keyLink].Order }
-	slices.SortFunc(names, func(a, b string) int { return cmp.Compare(order(a), order(b)) })
-	return names
-}
-
-// create makes an upper, unless it exists.
-func (st *stack) create(name string, s nic.Setting) (*target, error) {
-	u, err := decode[upper](s)
-	if err != nil {
-		return nil, err
-	}
-	lower, err := st.indexOf(u.Lower)
-	if err != nil {
-		return nil, err
-	}
-	data := nl.Parse(u.Data)
-	if u.Kind == "macvlan" && data.Has(unix.IFLA_MACVLAN_MACADDR_DATA) {
-		const replaceList = 3 // MACVLAN_MACADDR_SET
-		data = append(data, nl.U32(unix.IFLA_MACVLAN_MACADDR_MODE, replaceList))
-	}
-	if u.Kind == "vlan" {
-		// The kernel dumps no flags if all are off, and else a mask that it refuses to take back.
-		const onByDefault = 1 // VLAN_FLAG_REORDER_HDR
-		flags := nl.Word(data.Bytes(unix.IFLA_VLAN_FLAGS), 0)
-		data = slices.DeleteFunc(data, func(a netlink.Attribute) bool { return nl.Type(a) == unix.IFLA_VLAN_FLAGS })
-		data = append(data, nl.Raw(unix.IFLA_VLAN_FLAGS, nl.Words(flags, flags|onByDefault)))
-	}
-	link, err := st.c.LinkNamed(name)
-	if errors.Is(err, unix.ENODEV) {
-		err = st.c.Do(unix.RTM_NEWLINK, netlink.Create|netlink.Excl, nl.LinkMessage(0,
-			nl.Text(unix.IFLA_IFNAME, name), nl.U32(unix.IFLA_LINK, lower),
-			nl.Nest(unix.IFLA_LINKINFO, nl.Text(unix.IFLA_INFO_KIND, u.Kind), nl.Nest(unix.IFLA_INFO_DATA, data...))))
-		if err == nil || errors.Is(err, unix.EEXIST) {
-			link, err = st.c.LinkNamed(name)
+	if t.stack == t.home {
+		for _, name := range sysfs.List(t.dir(), "upper_") {
+			link, err := t.c.LinkNamed(name)
+			if err != nil {
+				return nil, wrap(name, err)
+			}
+			links = append(links, link)
 		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	if kind, _ := link.Kind(); kind != u.Kind || uint32(link.Attrs.Uint(unix.IFLA_LINK)) != lower {
-		return nil, errors.New("the name now belongs to another interface")
-	}
-	t := &target{stack: st, Link: link, prefix: upperPrefix(name)}
-	st.links = append(st.links, t)
-	return t, nil
+	slices.SortFunc(links, func(a, b nl.Link) int { return cmp.Compare(a.Index(), b.Index()) })
+	return links, nil
+}
+
+// dependents returns the other namespaces that had a part of the stack when last scanned.
+func (j *job) dependents() []netns.Namespace {
+	vfs := j.vfs()
+	return slices.DeleteFunc(slices.Clone(j.Host.Namespaces.All()), func(ns netns.Namespace) bool {
+		return !slices.ContainsFunc(ns.Guests, func(g netns.Guest) bool { return j.home.holds(g.Lower) || slices.Contains(vfs, g.Device) })
+	})
 }

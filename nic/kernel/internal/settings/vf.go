@@ -1,0 +1,101 @@
+package settings
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
+	"github.com/nicwarden/nicwarden/nic/kernel/internal/netns"
+)
+
+// kindVF is the Kind of a virtual function's interface, which its driver makes.
+const kindVF = "virtual function"
+
+// vfPatience is how long a virtual function's driver may take to make an interface.
+const vfPatience = 5 * time.Second
+
+func (j *job) vf(n string) string {
+	return sysfs.LinkName(j.nic.dir() + "/device/virtfn" + n)
+}
+
+// vfs returns the addresses of the NIC's virtual functions.
+func (j *job) vfs() (addresses []string) {
+	for _, n := range sysfs.List(j.nic.dir()+"/device", "virtfn") {
+		addresses = append(addresses, j.vf(n))
+	}
+	return addresses
+}
+
+// vfAtHome returns ENODEV for a virtual function with no interface in this namespace.
+func (j *job) vfAtHome(address string) (nl.Link, error) {
+	names := sysfs.List("/sys/bus/pci/devices/"+address+"/net", "")
+	if len(names) == 0 {
+		return nl.Link{}, unix.ENODEV
+	}
+	return j.home.c.LinkNamed(names[0])
+}
+
+// exploreVFs finds those in use: up at home, or given to another namespace. One
+// that is supervised has a replay of its own.
+func (st *stack) exploreVFs(out *found) error {
+	vfs := st.vfs()
+	for _, l := range st.others {
+		if slices.Contains(vfs, l.Device()) {
+			st.record(out, l.Link, upper{Kind: kindVF, Function: l.Device()})
+		}
+	}
+	if st != st.home {
+		return nil
+	}
+	for _, address := range vfs {
+		switch link, err := st.vfAtHome(address); {
+		case errors.Is(err, unix.ENODEV):
+		case err != nil:
+			return err
+		case link.Flags&unix.IFF_UP != 0 && !st.Host.Supervised(link.Index()):
+			st.record(out, link, upper{Kind: kindVF, Function: address})
+		}
+	}
+	return nil
+}
+
+// fetchVF gives a virtual function's new interface the place and name of its last.
+func (st *stack) fetchVF(address, name string, index uint32) (nl.Link, error) {
+	const poll = 20 * time.Millisecond
+	link, err := st.vfAtHome(address)
+	for end := time.Now().Add(vfPatience); errors.Is(err, unix.ENODEV) && time.Now().Before(end) && slices.Contains(st.vfs(), address); {
+		time.Sleep(poll)
+		link, err = st.vfAtHome(address)
+	}
+	if err != nil {
+		return link, fmt.Errorf("%s has no interface here: %w", address, err)
+	}
+	if st == st.home {
+		sysfs.AwaitUdev(st.c.Context(), link.Index())
+	}
+	if err := moveHere(st.home.c, link.Index(), name, index); err != nil {
+		return link, err
+	}
+	return st.c.LinkNamed(name)
+}
+
+// choseItsAddress reports whether virtual function n has the address because its
+// own driver asked for it. Set from the NIC, it could never change it again.
+func (j *job) choseItsAddress(n string, mac []byte) bool {
+	address := j.vf(n)
+	if link, err := j.vfAtHome(address); err == nil {
+		return bytes.Equal(link.MAC(), mac) && !link.Attrs.Has(unix.IFLA_PERM_ADDRESS)
+	}
+	return slices.ContainsFunc(j.Host.Namespaces.All(), func(ns netns.Namespace) bool {
+		return slices.ContainsFunc(ns.Guests, func(g netns.Guest) bool {
+			return g.Device == address && g.Random && g.MAC == net.HardwareAddr(mac).String()
+		})
+	})
+}

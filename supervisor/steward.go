@@ -1,0 +1,86 @@
+package supervisor
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/nicwarden/nicwarden/internal/base/deadline"
+	"github.com/nicwarden/nicwarden/nic"
+)
+
+// A steward is a device that knows what depends on it, and who manages it.
+type steward interface {
+	// Capture is Settings of ScopeHost, just before a reset. It ends by itself if the host is stuck.
+	Capture(ctx context.Context) (nic.Snapshot, error)
+	// HandBack asks the owners of settings to bring them back, and waits a while.
+	// It returns the keys of those that they have replaced with others.
+	HandBack(ctx context.Context, want nic.Settings) (replaced []string)
+	// Review describes missing settings, with how to get them back, and returns
+	// the keys of those that nobody needs any more.
+	Review(ctx context.Context, missing nic.Settings) (owed, lapsed []string)
+	// Restored names the other programs' sockets that Apply has touched since the last call.
+	Restored() []string
+	LeaveSockets(leave bool)
+}
+
+func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
+	if d.steward == nil {
+		return deadline.Call(ctx, &d.slots.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
+	}
+	return deadline.Call(ctx, &d.slots.capture, d.allow(d.scaled(applyFactor*d.timeout)), d.steward.Capture)
+}
+
+func (d *device) handBack(ctx context.Context, want nic.Settings) []string {
+	replaced, _ := deadline.Call(ctx, &d.slots.handBack, d.allow(handBackLimit), func(ctx context.Context) ([]string, error) {
+		return d.steward.HandBack(ctx, want), nil
+	})
+	return replaced
+}
+
+type review struct{ owed, lapsed []string }
+
+// review falls back on the bare keys.
+func (d *device) review(ctx context.Context, missing nic.Settings) review {
+	if d.steward != nil {
+		r, err := deadline.Call(ctx, &d.slots.review, d.allow(d.timeout), func(ctx context.Context) (r review, _ error) {
+			r.owed, r.lapsed = d.steward.Review(ctx, missing)
+			return r, nil
+		})
+		if err == nil {
+			return r
+		}
+	}
+	return review{owed: abridge(slices.Sorted(maps.Keys(missing)))}
+}
+
+func (d *device) restored() []string {
+	if d.steward == nil {
+		return nil
+	}
+	return d.steward.Restored()
+}
+
+// ours returns the settings that are no other program's to bring back.
+func (m *machine) ours(want nic.Settings) nic.Settings {
+	if m.dev.steward != nil {
+		want = maps.Clone(want)
+		maps.DeleteFunc(want, func(_ string, s nic.Setting) bool { return s.Owner != "" })
+	}
+	return want
+}
+
+// handBack lets the owners of settings go first, and returns what is still wanted after that.
+func (m *machine) handBack(ctx context.Context, want nic.Settings) nic.Settings {
+	return without(want, m.dev.handBack(ctx, want))
+}
+
+func without(all nic.Settings, keys []string) nic.Settings {
+	if len(keys) > 0 {
+		all = maps.Clone(all)
+	}
+	for _, key := range keys {
+		delete(all, key)
+	}
+	return all
+}
