@@ -3,6 +3,7 @@ package sockets
 import (
 	"bufio"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -10,6 +11,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -56,6 +58,9 @@ func serve() {
 			var flags int
 			flags, err = unix.FcntlInt(ownerFD, unix.F_GETFL, 0)
 			answer = append(answer, fmt.Sprint(flags))
+		case "drop root":
+			// Dumpable, as after an exec, its files in /proc are the new user's.
+			err = errors.Join(syscall.Setuid(65534), unix.Prctl(unix.PR_SET_DUMPABLE, 1, 0, 0, 0))
 		case "close":
 			err = unix.Close(ownerFD)
 		case "reuse":

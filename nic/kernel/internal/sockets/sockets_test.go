@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -259,30 +258,5 @@ func TestWalksOnlyAfterAChange(t *testing.T) {
 	cancel()
 	if _, err := s.Read(ended, []uint32{oldIndex}, nil); !errors.Is(err, context.Canceled) {
 		t.Errorf("after the context ended: %v", err)
-	}
-}
-
-func TestWithoutTheRightToLook(t *testing.T) {
-	plug(t, oldIndex)
-	anySource(t)
-	give(t, packetSocket(t, oldIndex, oldIndex))
-	done := make(chan error)
-	var have map[uint32]nic.Settings
-	go func() {
-		runtime.LockOSThread() // Never unlocked, so that no other goroutine gets this thread.
-		err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &new([2]unix.CapUserData)[0])
-		if err == nil {
-			have, err = new(Scanner).Read(t.Context(), []uint32{oldIndex}, nil)
-		}
-		done <- err
-	}()
-	must(t, <-done)
-	for key, s := range have[oldIndex] {
-		if !s.Unreplayable || !strings.Contains(key, "an unknown process") || Lapsed(t.Context(), s) {
-			t.Errorf("%s: %+v", key, s)
-		}
-	}
-	if len(have[oldIndex]) != 2 {
-		t.Errorf("read %q", keys(have[oldIndex]))
 	}
 }

@@ -3,6 +3,7 @@ package sockets
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -185,7 +186,8 @@ func eachSocket(ctx context.Context, pid procs.PID, visit func(holder) bool) err
 				return err
 			}
 			size, err := unix.Readlinkat(dir, name, link[:])
-			if errors.Is(err, unix.EACCES) || errors.Is(err, unix.EPERM) {
+			// A process that has just ended gives EACCES too.
+			if errors.Is(err, fs.ErrPermission) && pid.Name() != "" {
 				return err
 			}
 			inode := parseSocketLink(string(link[:max(size, 0)]))
