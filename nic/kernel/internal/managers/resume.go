@@ -79,8 +79,12 @@ type spell struct {
 	since, last, sent time.Time
 }
 
-// respite is how long a request may take to show in the manager's state.
-const respite = 2 * time.Second
+const (
+	// respite is how long a request may take to show in the manager's state.
+	respite = 2 * time.Second
+	// lapse ends a spell. A slow manager alone can put seconds between two calls.
+	lapse = 10 * time.Second
+)
 
 // request calls send if the link has been in this state for grace, and no
 // earlier request may still be under way.
@@ -106,7 +110,7 @@ func (p *pace) due(key, state string, grace time.Duration) bool {
 		p.spell = map[string]spell{}
 	}
 	now := time.Now()
-	maps.DeleteFunc(p.spell, func(_ string, s spell) bool { return now.Sub(s.last) > respite })
+	maps.DeleteFunc(p.spell, func(_ string, s spell) bool { return now.Sub(s.last) > lapse })
 	s := p.spell[key]
 	if s.state != state {
 		s.state, s.since = state, now
