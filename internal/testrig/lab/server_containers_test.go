@@ -48,7 +48,7 @@ var pod = host{
 		s.g.Sh(addressed + `until [ -s /run/pod ]; do sleep 0.05; done; pod=$(cat /run/pod)
 			ip link add link enp1s0 name eth0 netns $pod type ipvlan mode l2
 			ip link add vx0 netns $pod type vxlan id 42 remote 10.0.0.1 dstport 4789 dev enp1s0
-			ip link add gre1 netns $pod type gretap remote 10.0.0.1 key 9 ttl 17 dev enp1s0
+			ip link add gre1 type gretap remote 10.0.0.1 key 9 ttl 17 dev enp1s0; ip link set gre1 netns $pod
 			` + inPod + `ip link set eth0 up; ip addr add 10.0.0.4/24 dev eth0; ip route add default via 10.0.0.1
 			ip link set vx0 up; ip addr add 10.42.0.2/24 dev vx0
 			ip link set gre1 up; ip addr add 10.43.0.2/24 dev gre1
@@ -59,7 +59,7 @@ var pod = host{
 		s.routesFrom(container)
 		s.g.Ping(overlay).Stop()
 	},
-	stock: inPod + `ip -d -o link show up | cut -d' ' -f2- | sed -E 's/state \\w+//' | sort; ip route
+	stock: inPod + `ip -d -o link show up | cut -d' ' -f2- | sed -E 's/ (state|dev) \\w+//g' | sort; ip route
 		END`,
 }
 

@@ -71,8 +71,9 @@ var shaper = guarded(host{
 		}
 		s.g.Sh("nft list flowtables | grep -w enp1s0")
 	},
-	stock: `for what in qdisc class filter; do tc $what show dev enp1s0; done | sed -E 's/(refcnt|direct_packets_stat) [0-9]+//g' | sort
-		tc filter show dev enp1s0 ingress | sed -E 's/police 0x[0-9a-f]+/police/'`,
+	// Left out are counters, the classes of passing flows, and numbers that the kernel hands out.
+	stock: `{ tc qdisc show dev enp1s0; tc class show dev enp1s0 | grep htb; tc filter show dev enp1s0; tc filter show dev enp1s0 ingress; } |
+		sed -E 's/(refcnt|direct_packets_stat|index|police|fh|ht) [0-9][0-9a-fx]*/\1/g' | sort`,
 }, "tc filter add dev enp1s0 ingress prio 1 protocol ip u32 match ip protocol 17 0xff match ip dport 7001 0xffff action drop", 7001)
 
 // xdpFilter also listens for LLDP. Only the interface holds its program.

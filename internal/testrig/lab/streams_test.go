@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/testrig/lab"
 	"github.com/nicwarden/nicwarden/internal/testrig/lab/stream"
-	"github.com/nicwarden/nicwarden/supervisor"
 )
 
 func TestStreamsSurvive(t *testing.T) {
@@ -25,15 +25,18 @@ func TestStreamsSurvive(t *testing.T) {
 
 			injected := time.Now()
 			g.Inject(0, r.fault)
-			eventually(t, "a reset", func() bool { return d.status("eth0").Resets > 0 })
-			d.await("eth0", supervisor.OK)
+			var h history
+			eventually(t, "service to be restored", func() bool {
+				h = append(h, d.news()...)
+				return h.holds(ereports.ServiceRestored)
+			})
 			back(t, ping, time.Now())
 			finish()
 			if _, ok := multicast.Outage(time.Now(), comeback); !ok {
 				t.Fatal("the multicast stream did not go on")
 			}
 			t.Logf("the multicast stream paused for %v", back(t, multicast, injected))
-			d.news().incident(t)
+			append(h, d.news()...).incident(t)
 			d.stop()
 		})
 	}

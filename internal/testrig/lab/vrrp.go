@@ -15,8 +15,8 @@ const (
 )
 
 // Usurp plays a VRRP master of priority 200 on NIC i's wire, and keeps asking who
-// has the floating address.
-// Resigning returns how many frames from the guest answered or laid claim to it.
+// has the floating address. Resigning returns how many frames from the guest
+// answered or laid claim to it.
 func (g *Guest) Usurp(i int, router uint8, floating string) (resign func() (claims int)) {
 	g.t.Helper()
 	tap, addr := g.tap(i, anyType), net.ParseIP(floating).To4()
