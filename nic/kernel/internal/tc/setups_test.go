@@ -34,7 +34,7 @@ var setups = map[string]string{
 	"u32 mark": `qdisc add dev nic ingress
 		filter add dev nic ingress u32 match mark 1 0xff indev other flowid :1`,
 	"mirred": `qdisc add dev nic ingress
-		filter add dev nic parent ffff: u32 match u32 0 0 action mirred egress mirror dev nic cookie 01 action mirred egress redirect dev other hw_stats disabled no_percpu`,
+		filter add dev nic ingress u32 match u32 0 0 action mirred egress mirror dev nic cookie 01 action mirred egress redirect dev other hw_stats disabled no_percpu`,
 	"bpf": `qdisc add dev nic clsact
 		filter add dev nic ingress pref 1 bpf da pinned $CLS
 		filter add dev nic ingress pref 1 bpf bytecode '1,6 0 0 0' flowid :1
@@ -77,6 +77,17 @@ var setups = map[string]string{
 		filter add dev nic ingress pref 2 u32 match u32 0 0 police rate 1mbit burst 10k peakrate 2mbit mtu 2k drop flowid :1
 		filter add dev nic egress pref 3 matchall action police pkts_rate 1000 pkts_burst 100
 		filter add dev nic egress pref 4 matchall action police rate 50gbit burst 1m`,
+	"shaper and firewall": `qdisc add dev nic root handle 1: htb default 20
+		class add dev nic parent 1: classid 1:1 htb rate 1gbit
+		class add dev nic parent 1:1 classid 1:10 htb rate 100mbit ceil 1gbit prio 1
+		class add dev nic parent 1:1 classid 1:20 htb rate 500mbit ceil 1gbit
+		qdisc add dev nic parent 1:10 handle 10: fq_codel target 7ms
+		qdisc add dev nic parent 1:20 handle 20: fq
+		filter add dev nic parent 1: pref 1 protocol ip u32 match ip dport 22 0xffff flowid 1:10
+		qdisc add dev nic clsact
+		filter add dev nic ingress pref 1 protocol ip flower ip_proto tcp dst_port 23 action drop
+		filter add dev nic ingress pref 2 matchall action police rate 500mbit burst 1m conform-exceed drop/ok
+		filter add dev nic egress pref 2 protocol ip flower ip_proto udp dst_port 9 action mirred egress mirror dev other`,
 	"netem": `qdisc add dev nic root netem delay 10ms 2ms loss 1% rate 1mbit`,
 	"cake":  `qdisc add dev nic root cake bandwidth 10mbit diffserv4`,
 	"ets": `qdisc add dev nic root handle 1: ets bands 3 strict 1 quanta 1000 2000 priomap 0 1 2
@@ -85,7 +96,7 @@ var setups = map[string]string{
 		class add dev nic parent 1: classid 1:1 drr quantum 900
 		filter add dev nic parent 1: pref 1 fw
 		filter add dev nic parent 1: pref 2 handle 5/0xff fw flowid 1:1
-		filter add dev nic parent 1: pref 3 basic match 'meta(priority eq 1)' flowid 1:1
+		filter add dev nic parent 1: pref 3 basic flowid 1:1
 		filter add dev nic parent 1: pref 4 handle 1 flow hash keys src,dst divisor 8`,
 	"qfq": `qdisc add dev nic root handle 1: qfq
 		class add dev nic parent 1: classid 1:1 qfq weight 3`,

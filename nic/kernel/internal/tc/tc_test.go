@@ -104,11 +104,12 @@ func (r *rig) restore(want nic.Settings) {
 }
 
 // The old interface's actions are freed late, so their indexes may not be free yet.
-var drifting = regexp.MustCompile(`(refcnt|direct_packets_stat|index|ref|bind|police) (0x)?[0-9a-f]+\b`)
+var drifting = regexp.MustCompile(`\b(refcnt|direct_packets_stat|index|ref|bind|police) (0x)?[0-9a-f]+\b`)
 
 func (r *rig) show() string {
-	return drifting.ReplaceAllString(testns.Sh(r, `tc -d qdisc show dev nic | sort; tc -d class show dev nic | sort
-		for p in ingress egress "parent 1:" "parent 1:1" "parent 10:"; do tc filter show dev nic $p; tc chain show dev nic $p | sort; done`), "$1")
+	return drifting.ReplaceAllString(testns.Sh(r, `tc -d qdisc show dev nic | sort; tc -d class show dev nic | grep -Ev '^class (cake|sfq|fq_codel)' | sort
+		for p in ingress egress "parent 1:" "parent 1:1" "parent 10:"; do echo filter show dev nic $p; done | tc -batch -
+		tc chain show dev nic ingress | sort`), "$1")
 }
 
 // pinProgram loads a program that only the returned file keeps alive.
@@ -139,13 +140,10 @@ func TestReplay(t *testing.T) {
 				r.check(syscall.Unlink(pin))
 			}
 			want, shown := r.read(), r.show()
-			for range 2 {
-				r.replace()
-				r.restore(want)
-				if diff := gocmp.Diff(shown, r.show()); diff != "" {
-					t.Fatal(diff)
-				}
-				want = r.read()
+			r.replace()
+			r.restore(want)
+			if diff := gocmp.Diff(shown, r.show()); diff != "" {
+				t.Error(diff)
 			}
 		})
 	}

@@ -22,6 +22,10 @@ const (
 	htbVersion    = 0 // in words
 	htbDirectPkts = 4
 
+	sfqLimit        = 2 // in words of struct tc_sfq_qopt
+	sfqFlows        = 4
+	sfqDefaultLimit = 127
+
 	stabBase = 1
 	stabData = 2
 )
@@ -166,6 +170,12 @@ func rankByDepth(entries []entry) {
 
 // qdiscOptions returns what to send for a qdisc to dump o.Options.
 func qdiscOptions(o object) []byte {
+	// Given a limit, even its default, SFQ cuts the number of flows down to it.
+	if o.Kind == "sfq" && nl.Word(o.Options, sfqLimit) == sfqDefaultLimit && nl.Word(o.Options, sfqFlows) > sfqDefaultLimit {
+		options := slices.Clone(o.Options)
+		setWord(options, sfqLimit, 0)
+		return options
+	}
 	times, ok := codelTimes[o.Kind]
 	if !ok {
 		return o.Options
