@@ -2,6 +2,7 @@ package tc
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -88,18 +89,19 @@ func (s session) readFilters(hooks []hook) ([]entry, error) {
 		egress, err := s.readFilters(hooks[1:])
 		return append(ingress, egress...), err
 	}
-	var templates, filters []entry
+	var rest, filters []entry
 	for i, h := range hooks {
 		request := nl.TCMessage(s.index, 0, h.parent, 0)
 		dumped, err := s.c.Dump(unix.RTM_GETTFILTER, request, nil)
-		if err != nil {
+		if errors.Is(err, unix.EMSGSIZE) { // An fw filter without a handle ends every dump so.
+			rest = append(rest, entry{object: object{Kind: "filters"}, flaw: "that the kernel cannot list",
+				key: fmt.Sprintf("tc/filter %s unlisted", h), stage: stageFilters})
+		} else if err != nil {
 			return nil, err
 		}
-		for j, m := range dumped {
-			// Handle 0 heads a priority. That means something for u32, where it stands
-			// for the root table, and for an fw without filters, which takes marks for classes.
-			e, alone := h.entry(unix.RTM_NEWTFILTER, m), j+1 == len(dumped) || dumped[j+1].Handle() == 0
-			if !gate.IsFilter(m) && (e.Handle != 0 || e.Kind == "u32" || e.Kind == "fw" && alone) {
+		for _, m := range dumped {
+			// Handle 0 only heads a priority. For u32 it stands for the root table.
+			if e := h.entry(unix.RTM_NEWTFILTER, m); !gate.IsFilter(m) && (e.Handle != 0 || e.Kind == "u32") {
 				e.stage, e.recipe.Handle = stageFilters, e.Handle
 				filters = append(filters, e)
 			}
@@ -114,7 +116,7 @@ func (s session) readFilters(hooks []hook) ([]entry, error) {
 		for _, m := range chains {
 			if e := h.entry(unix.RTM_NEWCHAIN, m); e.Kind != "" { // One without a template comes with its filters.
 				e.key, e.value, e.stage = fmt.Sprintf("tc/chain %s %d", h, m.Attrs.Uint(tcaChain)), e.Kind+" template", stageTemplates
-				templates = append(templates, e)
+				rest = append(rest, e)
 			}
 		}
 	}
@@ -125,7 +127,7 @@ func (s session) readFilters(hooks []hook) ([]entry, error) {
 		}
 		err = s.cleanFilter(&filters[i])
 	}
-	return append(templates, filters...), err
+	return append(rest, filters...), err
 }
 
 // cleanFilter names a dumped filter, and leaves of it only its configuration.

@@ -94,7 +94,6 @@ var setups = map[string]string{
 		qdisc add dev nic parent 1:2 sfq perturb 10`,
 	"drr": `qdisc add dev nic root handle 1: drr
 		class add dev nic parent 1: classid 1:1 drr quantum 900
-		filter add dev nic parent 1: pref 1 fw
 		filter add dev nic parent 1: pref 2 handle 5/0xff fw flowid 1:1
 		filter add dev nic parent 1: pref 3 basic flowid 1:1
 		filter add dev nic parent 1: pref 4 handle 1 flow hash keys src,dst divisor 8`,

@@ -248,6 +248,17 @@ func TestSharedPolicer(t *testing.T) {
 	}
 }
 
+func TestUnlistableFilters(t *testing.T) {
+	r := newRig(t)
+	r.tc("qdisc add dev nic root handle 1: htb\nfilter add dev nic parent 1: fw")
+	if exec.Command("tc", "filter", "show", "dev", "nic").Run() == nil {
+		t.Skip("this kernel lists them")
+	}
+	if s := r.read(); len(s) != 2 || !s["tc/filter 1: unlisted"].Unreplayable {
+		t.Error(s)
+	}
+}
+
 func TestRedirects(t *testing.T) {
 	r := newRig(t)
 	read := func() nic.Settings {
