@@ -1,4 +1,4 @@
-// Package gate drops an interface's egress with a small BPF program, and tells
+// Package gate drops an interface's egress, but for DHCP, with a small BPF program, and tells
 // the sender that the frame was accepted.
 //
 // The program drops only while a lease runs, which this process renews. So a
@@ -23,6 +23,12 @@ const (
 	// Name is the name of the program and of its filter.
 	Name  = "nicwarden"
 	lease = time.Second
+)
+
+// Offsets in a frame with no IP options, and ports.
+const (
+	etherType, ipProtocol, udpPorts = 12, 23, 34
+	dhcpClient, dhcpServer          = 68, 67
 )
 
 // A Gate serves one NIC, through all the interfaces that resets make for it.
@@ -51,11 +57,19 @@ func New() (*Gate, error) {
 		}
 	}
 	g.program, err = ebpf.NewProgram(&ebpf.ProgramSpec{Name: Name, Type: ebpf.SchedCLS, Instructions: asm.Instructions{
+		asm.Mov.Reg(asm.R6, asm.R1),
 		asm.FnKtimeGetNs.Call(),
 		asm.LoadMapValue(asm.R1, g.until.FD(), 0),
 		asm.LoadMem(asm.R1, asm.R1, 0, asm.DWord),
 		asm.JGE.Reg(asm.R0, asm.R1, "pass"),
-		asm.LoadMapValue(asm.R1, g.count.FD(), 0),
+		// A DHCP client asks as soon as the link is back, and not again for seconds.
+		asm.LoadAbs(etherType, asm.Half),
+		asm.JNE.Imm(asm.R0, unix.ETH_P_IP, "drop"),
+		asm.LoadAbs(ipProtocol, asm.Byte),
+		asm.JNE.Imm(asm.R0, unix.IPPROTO_UDP, "drop"),
+		asm.LoadAbs(udpPorts, asm.Word),
+		asm.JEq.Imm(asm.R0, dhcpClient<<16|dhcpServer, "pass"),
+		asm.LoadMapValue(asm.R1, g.count.FD(), 0).WithSymbol("drop"),
 		asm.Mov.Imm(asm.R2, 1),
 		asm.StoreXAdd(asm.R1, asm.R2, asm.DWord),
 		// A redirect to nowhere frees the frame and reports success. The plain

@@ -51,7 +51,7 @@ func (f *Finder) AddressOwner(link nl.Link, m nl.Message) (owner string, floatin
 	if name := f.mover(addr, own); name != "" {
 		return name, true
 	}
-	return l.owner(), false
+	return l.owner(m.Header[ifaFlags]&unix.IFA_F_PERMANENT == 0 && m.Header[family] == unix.AF_INET), false
 }
 
 // RouteOwner is AddressOwner for a route through the link.
@@ -70,7 +70,7 @@ func (f *Finder) RouteOwner(link nl.Link, m nl.Message) (owner string, floating 
 			return c.name, true
 		}
 	}
-	return l.owner(), false
+	return l.owner(m.Header[rtProtocol] == unix.RTPROT_DHCP), false
 }
 
 // Floats reports whether an address may move to another host. It never blocks.
@@ -90,10 +90,14 @@ func (f *Finder) Floats(addr netip.Addr) bool {
 
 // owner gives NetworkManager even what is not in its profile: it takes a new
 // interface that has any address for someone else's, and clears it when told
-// to take over. networkd adopts what it finds, so nothing need wait for it.
-func (l linkState) owner() string {
+// to take over. networkd adopts what it finds, but not quite as it made it, so
+// its lease is left to it.
+func (l linkState) owner(leased bool) string {
 	if _, ok := l.managers[KeyPrefix+networkManager]; ok {
 		return networkManager
+	}
+	if _, ok := l.managers[KeyPrefix+networkd]; ok && leased {
+		return networkd
 	}
 	return ""
 }

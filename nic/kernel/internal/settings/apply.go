@@ -28,30 +28,28 @@ func (k *Keeper) beginApplying(c *nl.Conn, index uint32, want nic.Settings) (*jo
 	return j, nil
 }
 
-// Guard puts a new interface's filtering in place, and its uppers with theirs. It
-// comes before udev has finished, after which a manager may bring any of them up.
-// What fails here is tried again by Apply.
+// Guard puts a new interface's filtering in place, and makes its uppers. It comes
+// before udev has finished, after which a manager may make or bring up any of
+// them. What fails here is tried again by Apply.
 func (k *Keeper) Guard(c *nl.Conn, index uint32, want nic.Settings) {
 	j, err := k.beginApplying(c, index, want)
 	if err != nil {
 		return
 	}
-	j.nic.guard()
-	for _, p := range j.plan.uppers("") {
-		if j.plan[p][keyLink].Value == kindVF {
-			continue // It comes only once the NIC is up.
-		}
+	// A virtual function comes only once the NIC is up.
+	uppers := slices.DeleteFunc(j.plan.uppers(""), func(p place) bool { return j.plan[p][keyLink].Value == kindVF })
+	if slices.ContainsFunc(slices.Collect(maps.Keys(j.plan[place{}])), inbound) {
+		_ = j.nic.applyAll(guarding)
+	}
+	if len(uppers) > 0 {
+		_ = j.nic.applyAll(inherited)
+	}
+	for _, p := range uppers {
 		if t, err := j.home.create(p); err == nil {
-			t.guard()
+			_ = t.applyAll(beforeUp)
 		}
 	}
 	failpoint.At("guarded")
-}
-
-func (t *target) guard() {
-	if slices.ContainsFunc(slices.Collect(maps.Keys(t.plan[t.place])), inbound) {
-		_ = t.applyAll(guarding)
-	}
 }
 
 // Apply makes the interface with the given index hold want. With rejoin unset

@@ -58,8 +58,8 @@ func (j *job) handBack(ctx context.Context, p place, key string, s nic.Setting) 
 	t := j.nic
 	if p.link != "" {
 		link, err := j.home.c.LinkNamed(nameIn(p.link))
-		if err != nil {
-			return nil, false, err
+		if err != nil { // The manager may make it.
+			return nil, false, j.Host.Managers.Resume(ctx, nl.Link{Name: nameIn(p.link)}, key, s)
 		}
 		t = &target{stack: j.home, Link: link, place: p}
 	}
@@ -74,7 +74,7 @@ func (j *job) handBack(ctx context.Context, p place, key string, s nic.Setting) 
 	for _, key := range j.plan[p].Missing(have.Settings) {
 		old, ok := addressIn(key)
 		switch {
-		case !ok || j.plan[p][key].Owner != s.Owner:
+		case !ok || j.plan[p][key].Owner != s.Owner || j.plan[p][key].Expires.IsZero(): // Only a lease takes time.
 		case t.hasAnother(old, s.Owner, have.Settings):
 			replaced = append(append(replaced, p.prefix()+key), j.routesOf(s.Owner, old.Is4())...)
 		default:
@@ -94,7 +94,7 @@ func addressIn(key string) (netip.Addr, bool) {
 func (t *target) hasAnother(old netip.Addr, owner string, have nic.Settings) bool {
 	for key, s := range have {
 		_, had := t.plan[t.place][key]
-		if addr, _ := addressIn(key); !had && s.Owner == owner && addr.Is4() == old.Is4() && addr.IsGlobalUnicast() == old.IsGlobalUnicast() {
+		if addr, _ := addressIn(key); !had && s.Owner == owner && !s.Expires.IsZero() && addr.Is4() == old.Is4() && addr.IsGlobalUnicast() == old.IsGlobalUnicast() {
 			return true
 		}
 	}

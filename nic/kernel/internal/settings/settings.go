@@ -42,6 +42,12 @@ var perLink = []*section{
 	flowRuleSection, sessionSection, managerSection,
 }
 
+// inherited is what an upper takes from its lower as it is made.
+var inherited = []*section{mtuSection, macSection}
+
+// beforeUp is what an upper must have before its lower comes up, and a VLAN with it.
+var beforeUp = []*section{mtuSection, macSection, sysctlSection, tokenSection, nftSection, tcSection, programSection}
+
 // portOnly are the sections that only the NIC itself has.
 var portOnly = []*section{powerSection, linkModes, pause, fec, eee, wakeOnLAN, dcbSection, vfCountSection, vfSection}
 
