@@ -29,7 +29,15 @@ const dumpScript = `
 	show bridge -o -d link
 	show bridge -o vlan
 	show bridge fdb | grep -E '##|permanent|static' | grep -v ^33:33
+	[ ! -d /sys/module/nf_tables ] || show nft -s list ruleset | grep -n .
+	for box in $(ip netns list | cut -d' ' -f1); do
+		show ip -n $box -o -d link
+		show ip -n $box -o -4 addr
+		show ip -n $box -o -4 route show table all
+	done
 	for link in $links; do
+		show tc class show dev $link
+		for side in root ingress egress; do show tc filter show dev $link $side; done
 		show ip addr show $link | grep -E '##|inet' | grep -n .
 		show ip maddr show $link | grep -E '##|static'
 		show grep -rs . /proc/sys/net/ipv?/*/$link/
@@ -42,8 +50,8 @@ const dumpScript = `
 
 // volatile matches what may differ without any setting having been lost.
 var volatile = regexp.MustCompile(strings.Join([]string{
-	`^\d+: `, // interface indexes
 	`expires \d+sec|refcnt \d+|\w+_timer +[\d.]+|link_failure_count \d+|direct_packets_stat \d+|MDI-X: .*`,
+	`index \d+ ref \d+ bind \d+|police 0x\w+|ref \d+ bind \d+`, // the kernel numbers tc actions
 	`fq_codel 0: .* quantum \d+`,             // a default qdisc takes it from the MTU of the moment
 	`qdisc noqueue 0: .*|qdisc no(op|queue)`, // whether a link has ever been up
 	`state (ACTIVE|BACKUP)|active_slave \w+`, // a bond's own choice

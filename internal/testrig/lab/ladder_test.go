@@ -43,7 +43,7 @@ func send(t *testing.T, g *lab.Guest, length time.Duration) (accepted, failed ui
 }
 
 func TestIncurableFault(t *testing.T) {
-	g := boot(t, with(lab.Vmxnet3))
+	g := boot(t, with(lab.Virtio))
 	arrived := g.Serve()
 	g.Sh("ip neigh replace 10.0.0.1 dev eth0 nud permanent lladdr $(ip neigh show 10.0.0.1 | cut -d' ' -f5)")
 	d := start(t, g, "eth0 --highest-rung link")
@@ -176,7 +176,7 @@ func TestObserve(t *testing.T) {
 	for i, f := range []lab.Fault{lab.DMAOff, lab.SurpriseReset} {
 		g.Inject(i, f)
 	}
-	for i, rung := range []string{"rebind", "link"} {
+	for i, rung := range []string{"mend", "link"} {
 		s := d.await(fmt.Sprint("eth", i), supervisor.Lost)
 		if !strings.Contains(s.Reason, "would have reset by "+rung) || s.DropMode || s.Resets != 0 {
 			t.Errorf("status is %+v", s)

@@ -74,7 +74,7 @@ func (m Machine) Device(i int) string {
 func (m Machine) qemuArgs(img Image, dir string) []string {
 	kernelArgs := "console=ttyS0 loglevel=4 panic=-1 pcie_ports=native iomem=relaxed mitigations=off no_timer_check cryptomgr.notests"
 	// QEMU can run stale code that another processor has just patched, and the
-	// kernel patches its hottest paths as it boots. nearScript starts the second.
+	// kernel patches its hottest paths as it boots. secondProcessor follows.
 	kernelArgs += " maxcpus=1 tsc=reliable"
 	// Without cx16, because QEMU 7.2 corrupts the flags if an interrupt follows cmpxchg16b.
 	args := strings.Fields("-M q35,kernel-irqchip=split -accel tcg -cpu max,cx16=off -smp 2 -m 768 -nodefaults -display none -no-reboot " +
@@ -118,10 +118,14 @@ func (m Machine) farScript() string {
 	return script
 }
 
+// secondProcessor starts it. The kernel patches its transmit and receive paths
+// for the first tc hook too, so one is added while that is safe.
+const secondProcessor = "tc qdisc add dev lo clsact; echo 1 >/sys/devices/system/cpu/cpu1/online\n"
+
 // nearScript loads the drivers and brings the NICs up under known names.
 func (m Machine) nearScript() string {
 	var script strings.Builder
-	script.WriteString("echo 1 >/sys/devices/system/cpu/cpu1/online\n")
+	script.WriteString(secondProcessor)
 	for _, model := range m.NICs {
 		if model.usb {
 			script.WriteString("modprobe xhci_pci\n")

@@ -24,26 +24,27 @@ func (r row) name() string { return r.model.Name + "/" + r.fault.Name }
 var matrix = []row{
 	{lab.E1000e, lab.TxEngineOff, ereports.DeviceStall, "link"},
 	{lab.E1000e, lab.RxEngineOff, ereports.DeviceStall, "link"},
-	{lab.E1000e, lab.DMAOff, ereports.BusDisabled, "rebind"},
-	{lab.E1000e, lab.MMIOOff, ereports.BusDisabled, "rebind"},
-	{lab.E1000e, lab.IRQMasked, ereports.BusDisabled, "rebind"},
-	{lab.Virtio, lab.IRQMasked, ereports.BusDisabled, "rebind"},
+	{lab.E1000e, lab.DMAOff, ereports.BusDisabled, "mend"},
+	{lab.E1000e, lab.MMIOOff, ereports.BusDisabled, "mend"},
+	{lab.E1000e, lab.IRQMasked, ereports.BusDisabled, "mend"},
+	{lab.Virtio, lab.IRQMasked, ereports.BusDisabled, "mend"},
 	{lab.Virtio, lab.DMAOff, ereports.BusDisabled, "rebind"},
 	{lab.Virtio, lab.MMIOOff, ereports.BusDisabled, "rebind"},
 	{lab.Virtio, lab.AERFatal, ereports.BusPrefix + "tl.mtlp", "remove"},
 	{lab.Virtio, lab.SurpriseReset, ereports.DeviceInvalidState, "remove"},
-	{lab.Vmxnet3, lab.DMAOff, ereports.BusDisabled, "rebind"},
+	{lab.Vmxnet3, lab.DMAOff, ereports.BusDisabled, "mend"},
 	{lab.Vmxnet3, lab.SurpriseReset, ereports.DeviceStall, "link"},
 }
 
 // otherModels shows that nothing is fitted to the matrix.
 var otherModels = []row{
 	{lab.E1000, lab.TxEngineOff, ereports.DeviceStall, "link"},
-	{lab.E1000, lab.DMAOff, ereports.BusDisabled, "rebind"},
-	{lab.E100, lab.DMAOff, ereports.BusDisabled, "rebind"},
-	{lab.RTL8139, lab.MMIOOff, ereports.BusDisabled, "rebind"},
-	{lab.PCnet, lab.DMAOff, ereports.BusDisabled, "rebind"},
-	{lab.Vmxnet3, lab.MMIOOff, ereports.BusDisabled, "rebind"},
+	{lab.E1000, lab.DMAOff, ereports.BusDisabled, "mend"},
+	{lab.E100, lab.DMAOff, ereports.BusDisabled, "mend"},
+	{lab.RTL8139, lab.MMIOOff, ereports.BusDisabled, "mend"},
+	{lab.PCnet, lab.DMAOff, ereports.BusDisabled, "mend"},
+	{lab.Vmxnet3, lab.MMIOOff, ereports.BusDisabled, "mend"},
+	{lab.Vmxnet3, lab.IRQMasked, ereports.BusDisabled, "mend"},
 	{lab.VirtioMQ, lab.SurpriseReset, ereports.DeviceInvalidState, "remove"},
 }
 

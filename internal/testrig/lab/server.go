@@ -74,7 +74,7 @@ func BootServer(t testing.TB, img Image, m Machine) *Guest {
 	g.FarSh("for f in /proc/sys/net/ipv6/conf/*/disable_ipv6; do [ ! -e $f ] || echo 1 >$f; done")
 	var script strings.Builder
 	script.WriteString("systemctl is-system-running --wait || { systemctl --failed; exit 1; }; udevadm settle\n")
-	script.WriteString("echo 1 >/sys/devices/system/cpu/cpu1/online\n")
+	script.WriteString(secondProcessor)
 	for i := range m.NICs {
 		// Some drivers count the processors only as they probe, and must find the same after a reset.
 		script.WriteString(locate(g.Interface(i)) + "cd -P $dir/driver; echo $addr >unbind; echo $addr >bind; udevadm settle\n")

@@ -11,7 +11,9 @@ import (
 var serverMatrix = slices.Concat(matrix, []row{
 	{lab.IGB, lab.TxEngineOff, ereports.DeviceStall, "link"},
 	{lab.IGB, lab.RxEngineOff, ereports.DeviceStall, "link"},
-	{lab.IGB, lab.DMAOff, ereports.BusDisabled, "rebind"},
+	{lab.IGB, lab.DMAOff, ereports.BusDisabled, "mend"},
+	{lab.IGB, lab.MMIOOff, ereports.BusDisabled, "mend"},
+	{lab.IGB, lab.IRQMasked, ereports.BusDisabled, "mend"},
 })
 
 func TestServerMatrix(t *testing.T) {

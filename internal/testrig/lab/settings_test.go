@@ -76,7 +76,24 @@ const rich = `
 	bridge vlan del dev v7.8 vid 1
 	bridge vlan add dev v7.8 vid 30 pvid untagged
 	bridge vlan add dev v7.8 vid 40-45
-	bridge fdb add 02:00:00:00:00:55 dev v7.8 master static vlan 30`
+	bridge fdb add 02:00:00:00:00:55 dev v7.8 master static vlan 30
+	ip link add vx address 02:00:00:00:00:42 up type vxlan id 42 dev uplink local 10.0.0.2 dstport 4789 ttl inherit nolearning
+	ip addr add 10.42.0.2/24 dev vx
+	for peer in 10.0.0.11 10.0.0.12; do bridge fdb append 00:00:00:00:00:00 dev vx dst $peer; done
+	tc qdisc add dev vx root handle 1: htb default 10
+	tc class add dev vx parent 1: classid 1:10 htb rate 50mbit
+	tc qdisc add dev vx parent 1:10 handle 10: fq_codel
+	tc filter add dev vx parent 1: pref 1 protocol ip u32 match ip dport 22 0xffff flowid 1:10
+	tc qdisc add dev uplink clsact
+	tc filter add dev uplink ingress pref 1 protocol ip flower ip_proto udp dst_port 5001 action drop
+	nft 'add table netdev guard; add chain netdev guard in { type filter hook ingress device uplink priority 0; }
+		add rule netdev guard in udp dport { 5002, 5003 } drop'
+	ip netns add box
+	ip link add link uplink name inside netns box address 02:00:00:00:00:34 mtu 1300 type macvlan mode bridge
+	ip -n box link set inside name eth0 up
+	ip -n box addr add 10.34.0.2/24 dev eth0
+	ip -n box route add default via 10.34.0.1
+	ip -n box link add link eth0 name eth0.5 up type vlan id 5`
 
 var richByModel = map[lab.Model]string{
 	lab.E1000e: `ethtool -G eth0 rx 512 tx 128; ethtool -C eth0 rx-usecs 50; ethtool -A eth0 autoneg off rx off tx off
@@ -167,23 +184,24 @@ func TestSettings(t *testing.T) {
 		g.Sh("ip link del br0")
 	})
 	step(t, g, "what cannot be replayed is named before and after", func(t *testing.T) {
-		g.Sh(`tc qdisc add dev eth1 root handle 1: htb; tc class add dev eth1 parent 1: classid 1:1 htb rate 1gbit
-			ip netns add box; ip link add link eth1 name inside netns box type macvlan`)
-		eventually(t, "status to name them", func() bool {
+		const secure = "ip link add link eth1 name secure type macsec"
+		g.Sh(secure)
+		eventually(t, "status to name it", func() bool {
 			get("eth1", "mtu")
-			named := strings.Join(d.status("eth1").Unreplayable, " ")
-			return strings.Contains(named, "htb") && strings.Contains(named, "inside")
+			s := d.status("eth1")
+			return strings.Contains(strings.Join(s.Unreplayable, " "), "macsec") && strings.Contains(s.RungNotes[nic.RungRebind], "destroys upper/secure")
 		})
 		g.Sh("nicwarden reset eth1 --rung link")
 		d.await("eth1", supervisor.OK)
-		g.Sh("nicwarden reset eth1 --rung rebind")
-		h := d.news()
-		if end := h[len(h)-1]; end.Class != ereports.ServiceDegraded || !strings.Contains(end.Detail, "tc.root") || !strings.Contains(end.Detail, "foreign/inside") {
-			t.Errorf("history:%v", h)
+		for _, end := range []string{secure, "nicwarden unset eth1 upper/secure"} {
+			g.Sh("nicwarden reset eth1 --rung rebind")
+			h := d.news()
+			if last := h[len(h)-1]; last.Class != ereports.ServiceDegraded || !strings.Contains(last.Detail, "upper/secure/link (create") {
+				t.Errorf("history:%v", h)
+			}
+			g.Sh(end)
+			d.await("eth1", supervisor.OK)
 		}
-		g.Sh(`tc qdisc add dev eth1 root handle 1: htb
-			nicwarden unset eth1 "$(nicwarden get eth1 | grep -o '^foreign/[a-z]* [0-9a-f:]*')"`)
-		d.await("eth1", supervisor.OK)
 	})
 	step(t, g, "bad input changes nothing", func(t *testing.T) {
 		before := dump(g)

@@ -63,7 +63,7 @@ func attachFilter(ctx context.Context, index uint32, p *ebpf.Program) (func(), e
 		}
 		defer c.Close()
 		_ = c.Do(unix.RTM_DELTFILTER, 0, filter)
-		if created && !HasFilters(c, index, nl.TCIngress, nl.TCEgress) {
+		if created && !hasFilters(c, index, nl.TCIngress, nl.TCEgress) {
 			_ = c.Do(unix.RTM_DELQDISC, 0, qdisc)
 		}
 	}
@@ -87,34 +87,12 @@ func hasClsact(c *nl.Conn, index uint32) bool {
 	return false
 }
 
-// HasFilters reports whether any of the parents has a tc filter but a gate's.
-func HasFilters(c *nl.Conn, index uint32, parents ...uint32) bool {
+// hasFilters reports whether any of the parents has a tc filter but a gate's.
+func hasFilters(c *nl.Conn, index uint32, parents ...uint32) bool {
 	for _, parent := range parents {
 		filters, _ := c.Dump(unix.RTM_GETTFILTER, nl.TCMessage(index, 0, parent, 0), nil)
 		for _, f := range filters {
 			if f.Handle() != 0 && !IsFilter(f) { // Handle 0 only heads a priority.
-				return true
-			}
-		}
-	}
-	return false
-}
-
-// HasPrograms reports whether an interface has a tcx program but a gate's.
-func HasPrograms(index uint32) bool {
-	for _, side := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
-		found, err := link.QueryPrograms(link.QueryOptions{Target: int(index), Attach: side})
-		if err != nil {
-			return false
-		}
-		for _, attached := range found.Programs {
-			p, err := ebpf.NewProgramFromID(attached.ID)
-			if err != nil {
-				continue
-			}
-			info, err := p.Info()
-			_ = p.Close()
-			if err == nil && info.Name != Name {
 				return true
 			}
 		}

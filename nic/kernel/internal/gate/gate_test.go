@@ -3,6 +3,7 @@ package gate
 import (
 	"context"
 	"errors"
+	"net"
 	"strings"
 	"testing"
 
@@ -19,6 +20,15 @@ func must(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+func askForLease() error {
+	conn, err := net.DialUDP("udp4", &net.UDPAddr{Port: dhcpClient}, &net.UDPAddr{IP: net.IPv4(192, 0, 2, 1), Port: dhcpServer})
+	if err != nil {
+		return err
+	}
+	_, err = conn.Write([]byte("x"))
+	return errors.Join(err, conn.Close())
 }
 
 func TestGate(t *testing.T) {
@@ -40,9 +50,6 @@ func TestGate(t *testing.T) {
 			index := uint32(sysfs.Number(sysfs.Net + "/near/ifindex"))
 			must(t, g.Shut(t.Context(), index))
 			expect("shut", send, 0, 1)
-			if HasPrograms(index) {
-				t.Error("the gate is taken for someone else's program")
-			}
 
 			expect("unattended", func() error {
 				g.mu.Lock() // as if the process had been stopped, and the lease had run out
@@ -52,6 +59,7 @@ func TestGate(t *testing.T) {
 
 			must(t, g.Shut(t.Context(), index))
 			expect("shut again", send, 1, 2)
+			expect("asking for a lease", askForLease, 2, 2)
 			must(t, g.Open())
 			var until uint64
 			must(t, g.until.Lookup(uint32(0), &until))
@@ -59,7 +67,7 @@ func TestGate(t *testing.T) {
 				t.Error("the gate goes on dropping until it is detached")
 			}
 			g.detaching.Wait() // The kernel drops frames while it takes a qdisc away.
-			expect("open", send, 2, 2)
+			expect("open", send, 3, 2)
 			g.Close()
 			if left := testns.Sh(t, "tc qdisc show dev near"); strings.Contains(left, "clsact") {
 				t.Errorf("left behind: %s", left)
