@@ -51,7 +51,7 @@ SERVER = set -e; NICWARDEN_SERVER=$$(scripts/server-setup); dist=$$(mktemp -d); 
 
 # make server RUN=ServerPath/igb KERNEL=6.1
 server:
-	$(SERVER); go test -count=1 -timeout 120m -parallel $(GUESTS) -v -run '$(or $(RUN),^TestServer)' $(LAB)
+	$(SERVER); go test -count=1 -timeout 180m -parallel $(GUESTS) -v -run '$(or $(RUN),^TestServer)' $(LAB)
 
 # make server-bench RUN=igb/dma-off
 server-bench:

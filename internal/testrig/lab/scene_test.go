@@ -122,10 +122,7 @@ func (s *server) undergo(tr trouble) outcome {
 
 func (s *server) namesManagers() {
 	s.t.Helper()
-	type status struct {
-		Managers []string `json:"managers"`
-	}
-	got := decode[status](s.t, s.g.Sh("nicwarden status --json "+uplink))[0].Managers
+	got := s.status(uplink).Managers
 	if !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(s.host.managers))) {
 		s.t.Errorf("got the managers %q, want %q", got, s.host.managers)
 	}
