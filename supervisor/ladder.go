@@ -74,6 +74,7 @@ func (m *machine) pass(ctx context.Context, inc *incident, try func(attempt) boo
 			m.history.climb.failed = r.rung // unless it ends the incident
 		case inc.replayed || rechecked: // However the pass ended, the device is as whole as it can be.
 			if inc.agreed {
+				m.adopt(ctx, m.want(), inc.readBack) // Else the next capture would forget what was left to its owner.
 				inc.Whole = true
 				m.journal(context.WithoutCancel(ctx), inc.Recovery)
 			}

@@ -92,16 +92,16 @@ func (m *machine) adopt(ctx context.Context, want nic.Settings, snap nic.Snapsho
 	m.learner.startRetries()
 }
 
-// tellMissing makes what is missing a condition, less what has lapsed. It reports whether anything had.
+// tellMissing makes what is missing a condition, less what has lapsed. It reports whether that changed the record.
 func (m *machine) tellMissing(ctx context.Context) bool {
 	m.dev.size = len(m.record.Learned) + len(m.record.Owed)
 	r, text := m.dev.review(context.WithoutCancel(ctx), m.record.Owed), ""
-	m.record.Owed = without(m.record.Owed, r.lapsed)
+	changed := m.writeOff(r.lapsed, r.final)
 	if len(m.record.Owed) > 0 {
 		text = "these would not come back: " + strings.Join(r.owed, ", ")
 	}
 	m.setCondition(missingSettings, text)
-	return len(r.lapsed) > 0
+	return changed
 }
 
 // settle applies want until it all reads back, or will not.

@@ -32,8 +32,28 @@ func (p *profile) pins() map[string]string {
 // unpinned returns what the host had set, whether it is in place or missing.
 func (p *profile) unpinned() nic.Settings {
 	all := p.record.Learned.With(nil)
-	maps.Copy(all, p.record.Owed)
+	for key, setting := range p.record.Owed {
+		// What stands in for a setting that cannot come back is worth keeping.
+		if _, replaced := all[key]; !replaced || !setting.Unreplayable {
+			all[key] = setting
+		}
+	}
 	return all
+}
+
+// writeOff forgets some missing settings, and keeps others only to name them. It reports whether there were any.
+func (p *profile) writeOff(lapsed, final []string) bool {
+	if len(lapsed)+len(final) == 0 {
+		return false
+	}
+	owed := maps.Clone(p.record.Owed)
+	for _, key := range final {
+		setting := owed[key]
+		setting.Unreplayable = true
+		owed[key] = setting
+	}
+	p.record.Owed = without(owed, lapsed)
+	return true
 }
 
 // want returns the settings that a replay must leave.

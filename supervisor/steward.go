@@ -16,9 +16,9 @@ type steward interface {
 	// HandBack asks the owners of settings to bring them back, and waits a while.
 	// It returns the keys of those that they have replaced with others.
 	HandBack(ctx context.Context, want nic.Settings) (replaced []string)
-	// Review describes missing settings, with how to get them back, and returns
-	// the keys of those that nobody needs any more.
-	Review(ctx context.Context, missing nic.Settings) (owed, lapsed []string)
+	// Review describes missing settings, with how to get them back. It also returns the
+	// keys of those that nobody needs any more, and of those that no replay may put back.
+	Review(ctx context.Context, missing nic.Settings) (owed, lapsed, final []string)
 	// Restored names the other programs' sockets that Apply has touched since the last call.
 	Restored() []string
 	LeaveSockets(leave bool)
@@ -38,13 +38,13 @@ func (d *device) handBack(ctx context.Context, want nic.Settings) []string {
 	return replaced
 }
 
-type review struct{ owed, lapsed []string }
+type review struct{ owed, lapsed, final []string }
 
 // review falls back on the bare keys.
 func (d *device) review(ctx context.Context, missing nic.Settings) review {
 	if d.steward != nil {
-		r, err := deadline.Call(ctx, &d.slots.review, d.allow(d.timeout), func(ctx context.Context) (r review, _ error) {
-			r.owed, r.lapsed = d.steward.Review(ctx, missing)
+		r, err := deadline.Call(ctx, &d.slots.review, d.allow(d.scaled(d.timeout)), func(ctx context.Context) (r review, _ error) {
+			r.owed, r.lapsed, r.final = d.steward.Review(ctx, missing)
 			return r, nil
 		})
 		if err == nil {

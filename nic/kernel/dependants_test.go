@@ -70,7 +70,7 @@ func listen() {
 	}
 }
 
-// A veth stands in for a card: its one rung destroys the interface, and makes another.
+// A veth stands in for a card: its rebind destroys the interface, and makes another.
 type veth struct {
 	*device
 	t *testing.T
@@ -80,12 +80,12 @@ type veth struct {
 
 func (v *veth) Info() nic.Info {
 	info := v.device.Info()
-	info.Rungs = []nic.Offer{{Rung: nic.RungRebind}}
+	info.Rungs = []nic.Offer{{Rung: nic.RungLink}, {Rung: nic.RungRebind}}
 	return info
 }
 
-func (v *veth) Reset(context.Context, nic.Offer) error {
-	testns.Sh(v.t, "ip link del near;"+makeVeth)
+func (v *veth) Reset(_ context.Context, o nic.Offer) error {
+	testns.Sh(v.t, map[nic.Rung]string{nic.RungLink: "ip link set near down", nic.RungRebind: "ip link del near;" + makeVeth}[o.Rung])
 	if f := v.afterReset.Load(); f != nil {
 		(*f)()
 	}
@@ -250,6 +250,34 @@ func TestAnIndexThatIsTakenIsNamed(t *testing.T) {
 	index := strings.TrimSpace(testns.Sh(t, "cat /sys/class/net/near/ifindex"))
 	r.veth.afterReset.Store(new(func() { testns.Sh(t, "ip link add taker index "+index+" type bridge") }))
 	if end := r.reset(t); end.Class != ereports.ServiceDegraded || !strings.Contains(end.Detail, "come back: index (") || strings.Contains(end.Detail, "upper") {
+		t.Errorf("got %s: %s", end.Class, end.Detail)
+	}
+	// The host may rely on the new one by now.
+	r.veth.afterReset.Store(nil)
+	index = testns.Sh(t, "ip link del taker; cat /sys/class/net/near/ifindex")
+	r.reset(t)
+	if now := testns.Sh(t, "cat /sys/class/net/near/ifindex"); now != index {
+		t.Errorf("the index went from %s to %s", index, now)
+	}
+}
+
+func TestAnAddressThatSomeoneRemovedStaysAway(t *testing.T) {
+	r := newRig(t, supervisor.DefaultPolicy())
+	testns.Sh(t, "ip addr add 192.0.2.100/32 dev near")
+	r.veth.afterReset.Store(new(func() { testns.Sh(t, "ip addr del 192.0.2.100/32 dev near") }))
+	must(t, r.Reset(t.Context(), "near", nic.RungLink))
+	r.veth.afterReset.Store(nil)
+	if end := r.reset(t); end.Class != ereports.ServiceDegraded || !strings.Contains(end.Detail, "address/192.0.2.100/32 (someone removed it") {
+		t.Errorf("got %s: %s", end.Class, end.Detail)
+	}
+	testns.Sh(t, "! ip addr show near | grep 192.0.2.100")
+}
+
+func TestAMirrorToNowhereDoesNotHoldTheLinkDown(t *testing.T) {
+	r := newRig(t, supervisor.DefaultPolicy())
+	testns.Sh(t, "ip link add taker type bridge; tc filter add dev near ingress pref 1 u32 match u32 0 0 action mirred egress mirror dev taker")
+	r.veth.afterReset.Store(new(func() { testns.Sh(t, "ip link del taker") }))
+	if end := r.reset(t); end.Class != ereports.ServiceDegraded || !strings.Contains(end.Detail, "tc/filter ingress") {
 		t.Errorf("got %s: %s", end.Class, end.Detail)
 	}
 }

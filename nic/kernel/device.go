@@ -54,6 +54,7 @@ type device struct {
 	touched  atomic.Bool // it has been written to since the last sample
 	// linkEdited says that link modes or pause were set since the last reading with a link.
 	linkEdited atomic.Bool
+	unpinned   atomic.Bool // no BPF program is pinned for it
 	refused    atomic.Bool // the driver has no reset of its own
 
 	mu       sync.Mutex

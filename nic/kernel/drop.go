@@ -14,7 +14,10 @@ import (
 )
 
 func (d *device) Drop(ctx context.Context) error {
-	d.dropping.Store(true)
+	if id, _ := d.where(); !d.dropping.Swap(true) {
+		d.unpinned.Store(false)
+		_ = d.keeper.Programs.Pin(id.Key()) // Else they last only as long as this process.
+	}
 	b, c, err := d.dial(ctx)
 	if errors.Is(err, nic.ErrAbsent) {
 		return nil // Nothing can be sent.
@@ -32,8 +35,6 @@ func (d *device) Drop(ctx context.Context) error {
 func (d *device) Pass(context.Context) error {
 	d.touched.Store(true)
 	d.dropping.Store(false)
-	id, _ := d.where()
-	defer d.keeper.Programs.Unpin(id.Key())
 	if d.gate == nil {
 		return nil
 	}

@@ -77,11 +77,11 @@ func (o occupancy) device(dir, except string) []nic.Identity {
 	return ids
 }
 
-// assignedVFs returns the virtual functions whose driver makes no interface, as vfio-pci does not.
+// assignedVFs returns the virtual functions that a virtual machine may have.
 func assignedVFs(dir string) (addresses []string) {
 	for _, n := range sysfs.List(dir, "virtfn") {
 		vf := sysfs.Resolve(dir + "/virtfn" + n)
-		if sysfs.Exists(vf+"/driver") && len(interfacesOf(vf)) == 0 && !inAnotherNamespace(vf) {
+		if pcibus.Function(vf).Assigned() {
 			addresses = append(addresses, filepath.Base(vf))
 		}
 	}

@@ -128,9 +128,14 @@ func (d *device) HandBack(ctx context.Context, want nic.Settings) (replaced []st
 	return d.keeper.HandBack(c, b.index, want)
 }
 
-// Review says how to get each missing setting back, and which nobody needs any more.
-func (d *device) Review(ctx context.Context, missing nic.Settings) (owed, lapsed []string) {
+// Review says how to get each missing setting back, which nobody needs any
+// more, and which no replay may put back.
+func (d *device) Review(ctx context.Context, missing nic.Settings) (owed, lapsed, final []string) {
 	id, _ := d.where()
+	// While anything is missing, a later process may need the programs.
+	if len(missing) == 0 && !d.readOnly && !d.dropping.Load() && !d.unpinned.Swap(true) {
+		d.keeper.Programs.Unpin(id.Key())
+	}
 	return d.keeper.Review(ctx, id.Name, missing)
 }
 

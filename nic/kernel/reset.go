@@ -76,9 +76,6 @@ func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 	}
 	r.stuck = sync.OnceValue(func() bool { return d.lockStuck(ctx, patience) })
 	defer d.prober.Restart()
-	if id, _ := d.where(); !offer.KeepsInterface {
-		_ = d.keeper.Programs.Pin(id.Key()) // Else they last only as long as this process.
-	}
 	return run(r)
 }
 

@@ -129,7 +129,7 @@ var hypervisor = host{
 		eventually(s.t, "the guest on VLAN 4094", func() bool { return s.g.AnswersOnVLAN(0, 4094, "10.7.0.3") })
 		s.g.Sh("bridge -compressvlans vlan show dev enp1s0 | grep -w 2-4094")
 	},
-	managers: []string{"ifupdown"},
+	managers: []string{"ifupdown2"},
 }
 
 var openVSwitch = host{

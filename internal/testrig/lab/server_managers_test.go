@@ -30,7 +30,7 @@ var ifupdown = host{
 	serves:   leased,
 	lease:    dhcpLease,
 	stock:    "pgrep -cx dhclient",
-	managers: []string{"ifupdown", "dhclient"},
+	managers: []string{"ifupdown2", "dhclient"},
 }
 
 const startNetworkManager = `printf '[main]\nno-auto-default=*\n' >/etc/NetworkManager/conf.d/lab.conf; systemctl start NetworkManager

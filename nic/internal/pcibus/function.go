@@ -61,6 +61,12 @@ func (f Function) Address() string { return filepath.Base(string(f)) }
 // Has reports whether the function has a file of that name.
 func (f Function) Has(name string) bool { return sysfs.Exists(string(f) + "/" + name) }
 
+// Assigned reports whether the function has a driver that makes no interface in any namespace, as vfio-pci does not.
+func (f Function) Assigned() bool {
+	virtio, _ := filepath.Glob(string(f) + "/virtio*/net")
+	return f.Has("driver") && !f.Has("net") && len(virtio) == 0
+}
+
 // Port returns the bridge above the function, or "" on a root bus.
 func (f Function) Port() Function {
 	if parent := filepath.Dir(string(f)); Is(parent) && sysfs.Number(parent+"/class")>>8 == 0x0604 {

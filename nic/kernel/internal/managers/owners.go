@@ -41,7 +41,7 @@ func (f *Finder) AddressOwner(link nl.Link, m nl.Message) (owner string, floatin
 	if len(m.Header) < unix.SizeofIfAddrmsg {
 		return "", false
 	}
-	if m.Attrs.Uint(ifaProto) == unix.RTPROT_KEEPALIVED {
+	if Tagged(m) {
 		return "keepalived", true
 	}
 	f.mu.RLock()
@@ -86,6 +86,24 @@ func (f *Finder) Floats(addr netip.Addr) bool {
 		own = own || l.fixed.holds(addr)
 	}
 	return f.mover(addr, own) != ""
+}
+
+// Listed is Floats for an address that no doubt should cost: one in another
+// namespace, or one that was recorded as the host's own.
+func (f *Finder) Listed(addr netip.Addr) bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.mover(addr, true) != ""
+}
+
+// Tagged reports whether keepalived has marked an address as its own.
+func Tagged(m nl.Message) bool { return m.Attrs.Uint(ifaProto) == unix.RTPROT_KEEPALIVED }
+
+// MakesInterfaces reports whether a VRRP daemon runs that makes its own.
+func (f *Finder) MakesInterfaces() bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return slices.ContainsFunc(f.clusters, func(c cluster) bool { return c.name == "keepalived" })
 }
 
 // owner gives NetworkManager even what is not in its profile: it takes a new

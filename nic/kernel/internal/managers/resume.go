@@ -38,9 +38,7 @@ func (f *Finder) InCharge(ctx context.Context, link nl.Link, key string, s nic.S
 		l, err := f.networkdLink(ctx, link)
 		return err == nil && l.managed() && l.recipe().meets(recipeOf(s))
 	}
-	f.Look(ctx, []nl.Link{link})
-	_, ok := f.Of(link)[key]
-	return ok
+	return false
 }
 
 func (r recipe) meets(want recipe) bool {

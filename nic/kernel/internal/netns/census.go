@@ -19,6 +19,8 @@ import (
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/procs"
 )
 
+const recent = 5 * time.Second
+
 // ErrGone is returned for a namespace that has ended.
 var ErrGone = errors.New("the network namespace is gone")
 
@@ -44,6 +46,7 @@ type Guest struct {
 type Census struct {
 	mu   sync.Mutex
 	all  []Namespace // guarded by mu; never changed in place
+	done time.Time   // guarded by mu; when that scan ended
 	next time.Time   // guarded by mu; the earliest for a routine scan
 }
 
@@ -93,7 +96,8 @@ func (c *Census) Scan(ctx context.Context) {
 			ns.Label = strings.ToValidUTF8(name, "?")
 		}
 		seen[inode] = ns.survey(ctx, home) == nil // Else the process has ended, and another may lead there.
-		if seen[inode] {
+		if seen[inode] || ns.Cookie != 0 {
+			found = slices.DeleteFunc(found, func(o Namespace) bool { return o.Cookie == ns.Cookie })
 			found = append(found, ns)
 		}
 	}
@@ -101,7 +105,7 @@ func (c *Census) Scan(ctx context.Context) {
 	defer c.mu.Unlock()
 	c.next = began.Add(min(duty*time.Since(began), 5*time.Minute))
 	if ctx.Err() == nil {
-		c.all = found
+		c.all, c.done = found, time.Now()
 	}
 }
 
@@ -155,43 +159,49 @@ func (ns *Namespace) survey(ctx context.Context, home *os.File) error {
 	})
 }
 
+// lookUp finds a namespace. One that a scan has only just missed is not worth another.
+func (c *Census) lookUp(ctx context.Context, its func(Namespace) bool) Namespace {
+	c.mu.Lock()
+	all, stale := c.all, time.Since(c.done) > recent
+	c.mu.Unlock()
+	if stale && !slices.ContainsFunc(all, its) {
+		c.Scan(ctx)
+		all = c.All()
+	}
+	if i := slices.IndexFunc(all, its); i >= 0 {
+		return all[i]
+	}
+	return Namespace{}
+}
+
 // Labelled returns the cookie of the namespace with that label, or 0.
 func (c *Census) Labelled(ctx context.Context, label string) uint64 {
-	for scanned := false; ; scanned = true {
-		all := c.All()
-		if i := slices.IndexFunc(all, func(ns Namespace) bool { return ns.Label == label }); i >= 0 {
-			return all[i].Cookie
-		} else if scanned {
-			return 0
-		}
-		c.Scan(ctx)
-	}
+	return c.lookUp(ctx, func(ns Namespace) bool { return ns.Label == label }).Cookie
 }
 
 // Open opens the namespace with that cookie, or returns ErrGone.
-func (c *Census) Open(ctx context.Context, wanted uint64) (*os.File, error) {
-	if file := c.open(wanted); file != nil {
-		return file, nil
+func (c *Census) Open(ctx context.Context, cookie uint64) (*os.File, error) {
+	its := func(ns Namespace) bool { return ns.Cookie == cookie }
+	ns := c.lookUp(ctx, its)
+	file := ns.open()
+	if file == nil && ns.Cookie != 0 { // The process that led there has ended, and another may.
+		c.Scan(ctx)
+		file = c.lookUp(ctx, its).open()
 	}
-	c.Scan(ctx) // The process that led there may have ended.
-	if file := c.open(wanted); file != nil {
-		return file, nil
+	if file == nil {
+		return nil, cmp.Or(ctx.Err(), ErrGone)
 	}
-	return nil, cmp.Or(ctx.Err(), ErrGone)
+	return file, nil
 }
 
-func (c *Census) open(wanted uint64) *os.File {
-	all := c.All()
-	i := slices.IndexFunc(all, func(ns Namespace) bool { return ns.Cookie == wanted })
-	if i < 0 {
-		return nil
-	}
-	file, err := os.Open(all[i].path)
+// open returns nil if the path no longer leads there.
+func (ns Namespace) open() *os.File {
+	file, err := os.Open(ns.path)
 	if err != nil {
 		return nil
 	}
 	var got uint64
-	if err := Do(file, func() (err error) { got, err = cookie(); return err }); err != nil || got != wanted {
+	if err := Do(file, func() (err error) { got, err = cookie(); return err }); err != nil || got != ns.Cookie {
 		_ = file.Close()
 		return nil
 	}

@@ -97,11 +97,18 @@ var addressSection = &section{
 		return err
 	},
 	apply: func(t *target, c change) error {
-		if t == t.nic && !t.fresh && keepsPrimary(c) {
-			// Link down leaves IPv4 addresses, so these were taken away, perhaps for another host.
-			c.keys = slices.DeleteFunc(c.keys, func(key string) bool { return isIPv4(key) && c.want[key].Expires.IsZero() })
-		}
-		return c.each(t.addAddress)
+		kept := t.replaying && !t.fresh && keepsPrimary(c)
+		return c.each(func(key string, s nic.Setting) error {
+			switch addr, _ := addressIn(key); {
+			case t.Host.Managers.Listed(addr):
+				return nil
+			case kept && addr.Is4() && s.Expires.IsZero() && s.Owner == "":
+				// Link down leaves IPv4 addresses, so this was taken away, perhaps for another host.
+				t.decline(t.place.prefix() + key)
+				return nil
+			}
+			return t.addAddress(s)
+		})
 	},
 }
 
@@ -116,7 +123,7 @@ func keepsPrimary(c change) bool {
 	return len(keys) > 0 && !slices.Contains(c.keys, slices.MinFunc(keys, func(a, b string) int { return cmp.Compare(c.want[a].Order, c.want[b].Order) }))
 }
 
-func (t *target) addAddress(_ string, s nic.Setting) error {
+func (t *target) addAddress(s nic.Setting) error {
 	a, err := decode[address](s)
 	if err != nil {
 		return err

@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nicwarden/nicwarden/internal/base/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
@@ -23,7 +25,10 @@ func (k *Keeper) beginApplying(c *nl.Conn, index uint32, want nic.Settings) (*jo
 	j.plan, j.fresh = planOf(want), IsFresh(j.nic.Name, want)
 	_, j.replaying = want[nic.KeyName]
 	if j.replaying {
-		k.owe(want)
+		k.owe(want, false)
+	}
+	if !k.looked.Load() {
+		k.Host.Managers.Look(c.Context(), nil) // For the addresses that float.
 	}
 	return j, nil
 }
@@ -100,19 +105,20 @@ func wrap(name string, err error) error {
 
 func (t *target) applyAll(sections []*section) error {
 	var errs []error
-	var unfiltered []string
+	unfiltered := false
 	for _, s := range sections {
-		if s == adminSection && len(unfiltered) > 0 && t.fresh && !t.isUp() {
-			errs = append(errs, errUnfiltered)
+		// A bond brings its members up. The NIC is up only if someone has overruled this, a VLAN with its lower.
+		if unfiltered && (s == masterSection || s == adminSection) && t.fresh && (!t.isUp() || t != t.nic) {
+			if s == adminSection {
+				errs = append(errs, errUnfiltered, t.c.SetFlag(t.Index(), unix.IFF_UP, false))
+			}
 			continue
 		}
 		c, err := t.compare(s)
 		if err == nil && len(c.keys) > 0 {
 			err = errors.Join(s.apply(t, c), t.refresh())
 		}
-		if err != nil && slices.Contains(filtering, s) {
-			unfiltered = append(unfiltered, t.unfiltered(s)...)
-		}
+		unfiltered = unfiltered || err != nil && slices.Contains(filtering, s) && t.unfiltered(s)
 		errs = append(errs, err)
 	}
 	return errors.Join(errs...)

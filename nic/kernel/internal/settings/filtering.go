@@ -1,9 +1,12 @@
 package settings
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/dcb"
@@ -24,11 +27,16 @@ func inbound(key string) bool {
 		strings.HasPrefix(key, "xdp/") || strings.HasPrefix(key, "tcx/ingress/")
 }
 
-// unfiltered returns such settings of a section that are missing, and still wanted.
-func (t *target) unfiltered(s *section) []string {
+// unfiltered reports whether a section lacks such a setting, which the link had
+// until this reset. One whose table has gone, or the interface that it mirrors to, does not count.
+func (t *target) unfiltered(s *section) bool {
 	c, _ := t.compare(s)
-	return slices.DeleteFunc(c.keys, func(key string) bool {
-		return !inbound(key) || s == nftSection && nft.Lapsed(t.c.Context(), c.want[key])
+	return slices.ContainsFunc(c.keys, func(key string) bool {
+		if _, before := t.owing().missing[t.place.prefix()+key]; before || !inbound(key) || s == nftSection && nft.Lapsed(t.c.Context(), c.want[key]) {
+			return false
+		}
+		err := s.apply(t, change{keys: []string{key}, want: c.want, have: c.have})
+		return err != nil && !errors.Is(err, unix.ENODEV)
 	})
 }
 

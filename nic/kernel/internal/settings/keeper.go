@@ -30,11 +30,21 @@ type Keeper struct {
 	// LeaveSockets keeps it from touching other programs' sockets.
 	LeaveSockets atomic.Bool
 
+	looked atomic.Bool // it has asked who manages the NIC
+
 	mu       sync.Mutex
 	last     map[*section]*found // guarded by mu; each device section's last good reading
-	owed     nic.Settings        // guarded by mu; what may yet have to be put back, less routes
 	stock    Stock               // guarded by mu
+	debts    debts               // guarded by mu
+	declined map[string]bool     // guarded by mu; the addresses that someone else removed
 	restored []string            // guarded by mu; the sockets that nobody has been told of
+}
+
+// debts are what may yet have to be put back. Their maps are never changed.
+type debts struct {
+	all     nic.Settings // less the NIC's routes
+	plan    plan         // the same
+	missing nic.Settings // at the last review, and so before any replay in hand
 }
 
 // A Stock sums up the last reading of a NIC in service.
@@ -62,9 +72,10 @@ func (k *Keeper) takeStock(links []nl.Link, all nic.Settings) {
 		if !s.Unreplayable {
 			continue
 		}
-		switch _, rest := splitKey(key); rest {
-		case keyMaster: // Its switch attaches it again.
-		case keyPPPoE:
+		switch _, rest := splitKey(key); {
+		case rest == keyMaster: // Its switch attaches it again.
+		case assignedSection.owns(rest): // The offers name it.
+		case rest == keyPPPoE:
 			stock.Sessions = append(stock.Sessions, key)
 		default:
 			stock.Unreplayable = append(stock.Unreplayable, key)
@@ -86,20 +97,43 @@ func (k *Keeper) Forget() {
 	k.last = nil
 }
 
-func (k *Keeper) owe(all nic.Settings) {
-	owed := nic.Settings{}
+func (k *Keeper) owe(all nic.Settings, reviewed bool) {
+	d := debts{all: nic.Settings{}}
 	for key, s := range all {
 		if !strings.HasPrefix(key, "route/") {
-			owed[key] = s
+			d.all[key] = s
 		}
 	}
+	d.plan = planOf(d.all)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.owed = owed
+	d.missing = k.debts.missing
+	if reviewed {
+		d.missing = d.all
+	}
+	k.debts = d
 }
 
-func (k *Keeper) owing() nic.Settings {
+func (k *Keeper) owing() debts {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.owed
+	return k.debts
+}
+
+func (k *Keeper) decline(key string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.declined == nil {
+		k.declined = map[string]bool{}
+	}
+	k.declined[key] = true
+}
+
+// takeDeclined returns what decline was told since the last call.
+func (k *Keeper) takeDeclined() map[string]bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	keys := k.declined
+	k.declined = nil
+	return keys
 }

@@ -33,7 +33,7 @@ var managerSection = &section{
 // ownerOf says who is to bring an address back, if anybody is.
 func (t *target) ownerOf(address nl.Message) (owner string, floating bool) {
 	if t.stack != t.home {
-		return "", t.Host.Managers.Floats(Prefix(address).Addr())
+		return "", managers.Tagged(address) || t.Host.Managers.Listed(Prefix(address).Addr())
 	}
 	return t.Host.Managers.AddressOwner(t.Link, address)
 }

@@ -23,7 +23,7 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope, inService bool)
 		return nic.Snapshot{}, err
 	}
 	// A replay, or an operator, may have put back what was missing there.
-	for _, cookie := range planOf(k.owing()).spaces() {
+	for _, cookie := range k.owing().plan.spaces() {
 		k.Host.Namespaces.Revisit(c.Context(), cookie)
 	}
 	all := newFound()
@@ -34,19 +34,20 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope, inService bool)
 	for _, t := range slices.Concat(j.home.links, j.home.masters) {
 		links = append(links, t.Link)
 	}
-	if inService {
+	// Never having asked, it would take a floating address or a lease for the host's own.
+	if !k.looked.Swap(true) || inService {
 		k.Host.Managers.Look(c.Context(), links)
 	}
 	if err := j.home.read(all, scope); err != nil {
 		return nic.Snapshot{}, err
 	}
 	for _, ns := range j.dependents() {
-		if err := j.readOther(ns, all, scope); err != nil {
-			return nic.Snapshot{}, fmt.Errorf("in network namespace %s: %w", ns.Label, err)
+		if err := j.readOther(ns, all, scope); err != nil { // One container must not cost the host its recovery.
+			all.unreplayable(spacePrefix(ns.Label)+"unreadable", "interfaces that cannot be read")
 		}
 	}
 	if inService {
-		k.Programs.Prune(all.Settings, k.owing())
+		k.Programs.Prune(all.Settings, k.owing().all)
 		k.takeStock(links, all.Settings)
 	}
 	// Dumps take no lock, so they may have seen the interface being dismantled.

@@ -17,7 +17,7 @@ import (
 
 // remedies say how an operator gets back what a section could not.
 var remedies = map[*section]string{
-	indexSection:     "load the firewall's rules again, and restart the programs that are bound to the interface",
+	indexSection:     "load the firewall's rules again, restart the programs that are bound to the interface, and unset this",
 	nameSection:      "free the name, and set it with 'ip link'",
 	addressSection:   "add it with 'ip address'",
 	routeSection:     "add it with 'ip route'",
@@ -30,27 +30,36 @@ var remedies = map[*section]string{
 	programSection:   "restart the program that attached it",
 	socketSection:    "restart that program",
 	sessionSection:   "restart the program that opened it",
+	assignedSection:  "give it to its virtual machine again",
 	dcbSection:       "set it with dcb",
 	sysctlSection:    "set it with sysctl",
 }
 
+// retired are keys of the first release, which named what is now replayed under others.
+var retired = &section{keys: []string{"foreign/", "tc.", "xdp", "tcx", "route/more"}}
+
 // Review goes through the settings that are missing from the named NIC. It
-// describes those that are still owed, with how to get each back, and returns
-// the keys of those that nobody needs any more.
-func (k *Keeper) Review(ctx context.Context, name string, missing nic.Settings) (owed, lapsed []string) {
-	k.owe(missing)
-	parts, byRemedy := planOf(missing), map[string][]string{}
+// describes those that are still owed, with how to get each back. It also returns
+// the keys of those that nobody needs any more, and of those that no later replay may put back.
+func (k *Keeper) Review(ctx context.Context, name string, missing nic.Settings) (owed, lapsed, final []string) {
+	k.owe(missing, true)
+	parts, byRemedy, declined := planOf(missing), map[string][]string{}, k.takeDeclined()
 	cookies := parts.spaces()
 	for p, settings := range parts {
 		gone, advice := k.lapsed(ctx, p, cookies[p.space], settings), adviceFor(p, name)
 		_, linkMissing := settings[keyLink]
 		for key, s := range settings {
-			switch {
-			case gone(key):
-				lapsed = append(lapsed, p.prefix()+key)
+			whole := p.prefix() + key
+			// By the next replay, the host may have come to rely on the new index.
+			if !s.Unreplayable && (declined[whole] || key == keyIndex && !linkMissing) {
+				final, s.Unreplayable = append(final, whole), true
+			}
+			switch addr, _ := addressIn(key); {
+			case gone(key), retired.owns(key), addressSection.owns(key) && k.Host.Managers.Listed(addr):
+				lapsed = append(lapsed, whole)
 			case !linkMissing || key == keyLink: // The rest went with it.
 				remedy := advice(key, s)
-				byRemedy[remedy] = append(byRemedy[remedy], p.prefix()+key)
+				byRemedy[remedy] = append(byRemedy[remedy], whole)
 			}
 		}
 	}
@@ -62,7 +71,7 @@ func (k *Keeper) Review(ctx context.Context, name string, missing nic.Settings) 
 		}
 		owed = append(owed, fmt.Sprintf("%s (%s)", strings.Join(keys, ", "), remedy))
 	}
-	return owed, lapsed
+	return owed, lapsed, final
 }
 
 // lapsed returns a test for the settings of a place whose namespace, program or firewall has ended.
@@ -96,6 +105,8 @@ func adviceFor(p place, link string) func(key string, s nic.Setting) string {
 		switch {
 		case managerSection.owns(key):
 			return "hand it back with '" + managers.Advice(key, s, link) + "'"
+		case s.Unreplayable && addressSection.owns(key):
+			return "someone removed it during the reset: add it with 'ip address', or unset this"
 		case s.Owner != "":
 			return "it is for " + s.Owner + " to bring back"
 		case key == keyLink && s.Value == kindVF:

@@ -34,12 +34,12 @@ var perLink = []*section{
 	privateFlags, features, channels, rings, coalescing,
 	linkModes, pause, fec, eee, wakeOnLAN,
 	mtuSection, macSection, flagSection, sysctlSection, tokenSection,
-	masterSection, portSection, bridgeVLANSection,
 	nftSection, tcSection, programSection,
+	masterSection, portSection, bridgeVLANSection,
 	adminSection,
 	lateSysctlSection, rssSection, flowHashSection, dcbSection, vfCountSection, vfSection,
 	addressSection, neighbourSection, filterSection, socketSection,
-	flowRuleSection, sessionSection, managerSection,
+	flowRuleSection, sessionSection, assignedSection, managerSection,
 }
 
 // inherited is what an upper takes from its lower as it is made.
@@ -49,7 +49,7 @@ var inherited = []*section{mtuSection, macSection}
 var beforeUp = []*section{mtuSection, macSection, sysctlSection, tokenSection, nftSection, tcSection, programSection}
 
 // portOnly are the sections that only the NIC itself has.
-var portOnly = []*section{powerSection, linkModes, pause, fec, eee, wakeOnLAN, dcbSection, vfCountSection, vfSection}
+var portOnly = []*section{powerSection, linkModes, pause, fec, eee, wakeOnLAN, dcbSection, vfCountSection, vfSection, assignedSection}
 
 // perMaster is what a bond or bridge loses with its last port.
 var perMaster = []*section{macSection, neighbourSection}

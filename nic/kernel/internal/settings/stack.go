@@ -3,6 +3,7 @@ package settings
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -37,6 +38,7 @@ type job struct {
 	*Keeper
 	home      *stack
 	nic       *target
+	vfsDue    time.Time            // zero until the first is awaited
 	plan      plan                 // all that is being applied
 	rejoin    bool                 // the NIC may be put into its bond
 	replaying bool                 // all settings are being applied, not a few

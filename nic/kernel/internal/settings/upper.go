@@ -52,7 +52,7 @@ var (
 )
 
 // virtualRouter reports whether an interface has one of VRRP's own addresses
-// (RFC 9568, section 7.3). It is its daemon's, which makes it again.
+// (RFC 9568, section 7.3). Made again and up, it would answer for the master.
 func virtualRouter(link nl.Link) bool {
 	return bytes.HasPrefix(link.MAC(), []byte{0, 0, 0x5e, 0, 1}) || bytes.HasPrefix(link.MAC(), []byte{0, 0, 0x5e, 0, 2})
 }
@@ -72,8 +72,10 @@ func (st *stack) record(out *found, link nl.Link, u upper) {
 		data = data.Without(unix.IFLA_VXLAN_LINK)
 	}
 	switch why, lost := beyondReplay[u.Kind]; {
-	case virtualRouter(link):
+	case virtualRouter(link) && st.Host.Managers.MakesInterfaces():
 		return
+	case virtualRouter(link):
+		s.Value, s.Unreplayable = "a virtual router's interface", true
 	case lost:
 		s.Value, s.Unreplayable = why, true
 	default:

@@ -39,7 +39,7 @@ var socketSection = &section{
 
 func (st *stack) readSockets() (map[uint32]nic.Settings, error) {
 	var indexes []uint32
-	owed, known := planOf(st.owing()), map[uint32]nic.Settings{}
+	owed, known := st.owing().plan, map[uint32]nic.Settings{}
 	for _, t := range st.links {
 		indexes, known[t.Index()] = append(indexes, t.Index()), socketsIn(owed[t.place])
 	}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
+	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 	"github.com/nicwarden/nicwarden/nic/kernel/internal/netns"
 )
@@ -18,7 +19,9 @@ import (
 // kindVF is the Kind of a virtual function's interface, which its driver makes.
 const kindVF = "virtual function"
 
-// vfPatience is how long a virtual function's driver may take to make an interface.
+const pciDevices = "/sys/bus/pci/devices/"
+
+// vfPatience is how long the virtual functions' driver may take to make their interfaces.
 const vfPatience = 5 * time.Second
 
 func (j *job) vf(n string) string {
@@ -35,7 +38,7 @@ func (j *job) vfs() (addresses []string) {
 
 // vfAtHome returns ENODEV for a virtual function with no interface in this namespace.
 func (j *job) vfAtHome(address string) (nl.Link, error) {
-	names := sysfs.List("/sys/bus/pci/devices/"+address+"/net", "")
+	names := sysfs.List(pciDevices+address+"/net", "")
 	if len(names) == 0 {
 		return nl.Link{}, unix.ENODEV
 	}
@@ -66,11 +69,27 @@ func (st *stack) exploreVFs(out *found) error {
 	return nil
 }
 
+// assignedSection names the virtual functions whose driver makes no interface, as a virtual machine's does not.
+var assignedSection = &section{
+	keys: []string{"assigned/"},
+	read: func(t *target, out *found) error {
+		for _, address := range t.vfs() {
+			if dir := pciDevices + address; pcibus.Function(dir).Assigned() {
+				out.unreplayable("assigned/"+address, "a virtual function under "+sysfs.LinkName(dir+"/driver"))
+			}
+		}
+		return nil
+	},
+}
+
 // fetchVF gives a virtual function's new interface the place and name of its last.
 func (st *stack) fetchVF(address, name string, index uint32) (nl.Link, error) {
 	const poll = 20 * time.Millisecond
 	link, err := st.vfAtHome(address)
-	for end := time.Now().Add(vfPatience); errors.Is(err, unix.ENODEV) && time.Now().Before(end) && slices.Contains(st.vfs(), address); {
+	if st.vfsDue.IsZero() {
+		st.vfsDue = time.Now().Add(vfPatience)
+	}
+	for errors.Is(err, unix.ENODEV) && time.Now().Before(st.vfsDue) && st.c.Err() == nil && slices.Contains(st.vfs(), address) {
 		time.Sleep(poll)
 		link, err = st.vfAtHome(address)
 	}
