@@ -38,7 +38,6 @@ type Guest struct {
 	Lower  uint32 // here; or 0
 	Device string // its bus address; or ""
 	MAC    string
-	Random bool // it has no permanent address
 }
 
 // A Census finds the Namespaces. The kernel lists them nowhere, so each has to
@@ -147,7 +146,7 @@ func (ns *Namespace) survey(ctx context.Context, home *os.File) error {
 		defer c.Close()
 		links, err := Links(c, home)
 		for _, l := range links {
-			g := Guest{Device: l.Device(), MAC: l.MAC().String(), Random: !l.Attrs.Has(unix.IFLA_PERM_ADDRESS)}
+			g := Guest{Device: l.Device(), MAC: l.MAC().String()}
 			if l.FromHome {
 				g.Lower = l.Lower()
 			}

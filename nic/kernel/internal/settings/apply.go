@@ -73,7 +73,8 @@ func (k *Keeper) Apply(c *nl.Conn, index uint32, want nic.Settings, rejoin bool)
 			errs = append(errs, wrap("in network namespace "+nameIn(space), err))
 		}
 	}
-	return errors.Join(append(errs, c.Err())...)
+	j.vfsBack = true
+	return errors.Join(append(errs, j.nic.applyAll([]*section{vfSection}), c.Err())...)
 }
 
 // applyRest does all of a stack but the NIC.

@@ -64,15 +64,16 @@ var vfSection = &section{
 		const withVFs, withoutStats = 1 << 0, 1 << 3
 		m, err := t.c.Get(unix.RTM_GETLINK, nl.LinkMessage(t.Index(), nl.U32(unix.IFLA_EXT_MASK, withVFs|withoutStats)))
 		readVFs(m.Attrs, out)
-		for key, s := range out.Settings {
-			if n, ok := strings.CutSuffix(strings.TrimPrefix(key, "vf."), ".mac"); ok && len(s.Data) >= 10 && t.choseItsAddress(n, s.Data[4:10]) {
-				delete(out.Settings, key)
-			}
-		}
 		return err
 	},
 	apply: func(t *target, c change) error {
-		return c.each(func(key string, s nic.Setting) error { return t.set(vfRequest(key, s)) })
+		return c.each(func(key string, s nic.Setting) error {
+			// The NIC also lists an address that the function chose. Set from here, that could never change again.
+			if n, ok := strings.CutSuffix(strings.TrimPrefix(key, "vf."), ".mac"); ok && !t.vfsBack && t.bringsBack(t.vf(n)) {
+				return nil
+			}
+			return t.set(vfRequest(key, s))
+		})
 	},
 }
 

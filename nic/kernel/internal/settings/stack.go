@@ -39,6 +39,7 @@ type job struct {
 	home      *stack
 	nic       *target
 	vfsDue    time.Time            // zero until the first is awaited
+	vfsBack   bool                 // they have had their turn
 	plan      plan                 // all that is being applied
 	rejoin    bool                 // the NIC may be put into its bond
 	replaying bool                 // all settings are being applied, not a few

@@ -1,10 +1,8 @@
 package settings
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"time"
 
@@ -13,7 +11,6 @@ import (
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/netns"
 )
 
 // kindVF is the Kind of a virtual function's interface, which its driver makes.
@@ -105,16 +102,12 @@ func (st *stack) fetchVF(address, name string, index uint32) (nl.Link, error) {
 	return st.c.LinkNamed(name)
 }
 
-// choseItsAddress reports whether virtual function n has the address because its
-// own driver asked for it. Set from the NIC, it could never change it again.
-func (j *job) choseItsAddress(n string, mac []byte) bool {
-	address := j.vf(n)
-	if link, err := j.vfAtHome(address); err == nil {
-		return bytes.Equal(link.MAC(), mac) && !link.Attrs.Has(unix.IFLA_PERM_ADDRESS)
+// bringsBack reports whether the replay has a virtual function's interface.
+func (j *job) bringsBack(address string) bool {
+	for _, settings := range j.plan {
+		if u, _ := decode[upper](settings[keyLink]); u.Function == address {
+			return true
+		}
 	}
-	return slices.ContainsFunc(j.Host.Namespaces.All(), func(ns netns.Namespace) bool {
-		return slices.ContainsFunc(ns.Guests, func(g netns.Guest) bool {
-			return g.Device == address && g.Random && g.MAC == net.HardwareAddr(mac).String()
-		})
-	})
+	return false
 }
