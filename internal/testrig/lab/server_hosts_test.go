@@ -32,6 +32,7 @@ func TestServerHosts(t *testing.T) {
 		[]scene{
 			{"floating/e1000e", lab.E1000e, floating, failovers(lab.TxEngineOff)},
 			{"floating/virtio", lab.Virtio, floating, failovers(lab.DMAOff)},
+			{"nm-absent/virtio", lab.Virtio, networkManagerDHCP, []trouble{stuckManager, killedHandingBack}},
 			{"vf/igb", lab.IGB, virtualFunction, slices.Concat([]trouble{fault(lab.TxEngineOff)}, usual)},
 			{"many-routes/e1000e", lab.E1000e, manyRoutes, usual},
 		},

@@ -3,9 +3,14 @@ package lab_test
 import (
 	"fmt"
 	"os"
+	"strings"
+	"testing"
 	"time"
 
+	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/testrig/lab"
+	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/supervisor"
 )
 
 var networkd = host{
@@ -48,6 +53,40 @@ var networkManagerDHCP = host{
 	lease:    dhcpLease,
 	managers: []string{"NetworkManager"},
 }
+
+const (
+	stopManager   = "kill -STOP $(systemctl show -P MainPID NetworkManager)"
+	resumeManager = "kill -CONT $(systemctl show -P MainPID NetworkManager)"
+)
+
+// stuckManager holds the recovery up only for a while, and is then handed the NIC as the report says.
+var stuckManager = trouble{"stuck", func(s *server) {
+	s.g.Sh(stopManager + ";" + resetBy(nic.RungRebind))
+	routes(s)
+	reason := s.await(uplink, supervisor.Degraded).Reason
+	_, advice, named := strings.Cut(reason, "manager/NetworkManager (hand it back with '")
+	if !named {
+		s.t.Errorf("got the reason %q", reason)
+	}
+	advice, _, _ = strings.Cut(advice, "')")
+	s.g.Sh(resumeManager + "; sleep 2;" + advice)
+}, func(t testing.TB, o outcome) {
+	if !o.history.holds(ereports.ServiceLost, ereports.ServiceDegraded, ereports.ServiceRestored) {
+		t.Error("want service degraded until the manager is back")
+	}
+}}
+
+// killedHandingBack kills the daemon while it waits for the manager.
+var killedHandingBack = trouble{"killed", func(s *server) {
+	s.g.Sh(stopManager + "; (journalctl -fn0 -u nicwarden >/run/followed 2>&1 &); sleep 1;" + resetBy(nic.RungRebind) + ` &
+		until grep -q msg=replayed /run/followed; do sleep 0.1; done; sleep 1
+		systemctl kill -s KILL nicwarden;` + resumeManager + "; systemctl restart nicwarden")
+}, func(t testing.TB, o outcome) {
+	o.neverDegraded(t)
+	if !o.sameIndex || !o.history.holds(ereports.ServiceLost, ereports.ServiceLost, ereports.ServiceRestored) {
+		t.Error("want the next daemon to finish the recovery")
+	}
+}}
 
 var networkManagerVLAN = host{
 	setUp: shell(startNetworkManager + `nmcli connection add type ethernet con-name uplink ifname enp1s0 mtu 1400 ip4 10.0.0.2/24 gw4 10.0.0.1

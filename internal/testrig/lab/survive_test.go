@@ -39,7 +39,11 @@ var crashes = []struct {
 
 func TestKilledAtEveryStep(t *testing.T) {
 	g := boot(t, with(lab.Virtio))
-	g.Sh(rich)
+	g.Sh(rich + `
+		mount -t bpf bpf /sys/fs/bpf; pin=/sys/fs/bpf/filter; agent xdp 7001 $pin; ip link set uplink xdpgeneric pinned $pin; rm $pin`)
+	g.Start("exec agent echo -port 7004 -device uplink -group " + group + " >/dev/null")
+	const joined = "ip maddr show uplink | grep -qw " + group
+	g.Sh("until " + joined + "; do sleep 0.1; done")
 	g.FarSh("ip neigh flush dev tap0")
 	before := dump(g)
 	for _, c := range crashes {
@@ -61,8 +65,26 @@ func TestKilledAtEveryStep(t *testing.T) {
 			if diff := cmp.Diff(before, dump(g)); diff != "" {
 				t.Errorf("-before +after:\n%s", diff)
 			}
+			g.Sh(joined + `; [ -z "$(find /sys/fs/bpf/nicwarden -type f)" ]`)
 			d.stop()
 		})
+	}
+}
+
+func TestKilledInAFunctionReset(t *testing.T) {
+	g := boot(t, with(lab.E1000e))
+	g.Sh(ordinary)
+	g.Ping(lab.Near(0)).Stop()
+	before := dump(g)
+	d := launch(t, g, "NICWARDEN_FAILPOINT=function-reset nicwarden-failpoints run eth0").ready()
+	g.Try("nicwarden reset eth0 --rung function")
+	if exit := g.Wait(d.exited).Exit; exit != -1 {
+		t.Fatalf("the daemon exited with %d instead of being killed", exit)
+	}
+	launch(t, g, "nicwarden run eth0").await("eth0", supervisor.OK)
+	g.Ping(lab.Near(0))
+	if diff := cmp.Diff(before, dump(g)); diff != "" {
+		t.Errorf("-before +after:\n%s", diff)
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/base/failpoint"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
@@ -27,7 +26,6 @@ func (k *Keeper) HandBack(c *nl.Conn, index uint32, want nic.Settings) (replaced
 		return nil
 	}
 	j.plan = planOf(want)
-	failpoint.At("handing-back")
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(c.Context(), managerPatience)
 	defer cancel()
