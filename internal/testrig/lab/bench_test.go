@@ -14,6 +14,8 @@ const linuxPatience = 20 * time.Second
 
 // remedies are the rungs as an operator who knew the fault would type them.
 var remedies = map[string]string{
+	"mend": `before=$(setpci -s $addr COMMAND); setpci -s $addr COMMAND=6:6 CAP_MSIX+2.w=0:4000
+		[ $(setpci -s $addr COMMAND) = $before ] || { ip link set eth0 down; ip link set eth0 up; }`,
 	"link":   "ip link set eth0 down; ip link set eth0 up",
 	"rebind": "setpci -s $addr COMMAND=6:6; cd -P $dir/driver; echo $addr >unbind; echo $addr >bind" + reconfigure,
 	"remove": `port=$(basename ${dir%/*}); buses=$(setpci -s $port 18.l); setpci -s $port 18.l=0
