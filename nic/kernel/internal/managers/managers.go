@@ -45,6 +45,7 @@ type Finder struct {
 type linkState struct {
 	managers nic.Settings // replaced, never changed
 	fixed    *fixed       // nil unless a cluster manager runs
+	mute     string       // the key of one that has not answered since a hand-back began
 	looked   time.Time
 }
 
@@ -103,6 +104,9 @@ func (f *Finder) Look(ctx context.Context, links []nl.Link) {
 			}
 		}
 		if running.has(networkd) {
+			if f.Mute(link, KeyPrefix+networkd) {
+				_, _ = f.networkdLink(ctx, link) // Any answer ends that.
+			}
 			if state := f.networkdFile(link); state.managed() {
 				found[KeyPrefix+networkd] = state.setting()
 			}
@@ -168,6 +172,9 @@ func (f *Finder) note(link, manager string, s nic.Setting, managed bool) {
 			delete(next, KeyPrefix+manager)
 		}
 		l.managers = next
+		if l.mute == KeyPrefix+manager {
+			l.mute = ""
+		}
 	})
 }
 
@@ -183,4 +190,12 @@ func (f *Finder) Of(link nl.Link) nic.Settings {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	return maps.Clone(f.links[link.Name].managers)
+}
+
+// Mute reports whether a manager has yet to answer InCharge. What Of says of it
+// may then be true only of the interface before a reset.
+func (f *Finder) Mute(link nl.Link, key string) bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.links[link.Name].mute == key
 }

@@ -30,15 +30,23 @@ func (f *Finder) Resume(ctx context.Context, link nl.Link, key string, s nic.Set
 // InCharge asks a manager whether it has the link as it did when s was
 // recorded, and updates what Of returns. One that does not answer has not.
 func (f *Finder) InCharge(ctx context.Context, link nl.Link, key string, s nic.Setting) bool {
+	var state interface {
+		managed() bool
+		recipe() recipe
+	}
+	var err error
 	switch key {
 	case KeyPrefix + networkManager:
-		d, err := f.nmDevice(ctx, link.Name)
-		return err == nil && d.managed() && d.recipe().meets(recipeOf(s))
+		state, err = f.nmDevice(ctx, link.Name)
 	case KeyPrefix + networkd:
-		l, err := f.networkdLink(ctx, link)
-		return err == nil && l.managed() && l.recipe().meets(recipeOf(s))
+		state, err = f.networkdLink(ctx, link)
+	default:
+		return false
 	}
-	return false
+	if err != nil {
+		f.update(link.Name, func(l *linkState) { l.mute = key })
+	}
+	return err == nil && state.managed() && state.recipe().meets(recipeOf(s))
 }
 
 func (r recipe) meets(want recipe) bool {

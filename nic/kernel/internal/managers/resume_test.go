@@ -71,9 +71,13 @@ func TestStuckManager(t *testing.T) {
 				t.Errorf("it took %v", took)
 			}
 			h.shows(shownByNM)
+			if !h.Mute(eth0, nmKey) {
+				t.Error("its last known state passes for an answer")
+			}
 
 			m.set(activated)
-			if !h.InCharge(t.Context(), eth0, nmKey, recorded) {
+			h.look()
+			if h.Mute(eth0, nmKey) || !h.InCharge(t.Context(), eth0, nmKey, recorded) {
 				t.Error("it did not connect again")
 			}
 			h.stop(7)

@@ -21,7 +21,7 @@ var managerSection = &section{
 			return nil
 		}
 		for key, s := range t.Host.Managers.Of(t.Link) {
-			if managers.Resumes(key) {
+			if managers.Resumes(key) && !t.Host.Managers.Mute(t.Link, key) {
 				s.Owner = strings.TrimPrefix(key, managers.KeyPrefix)
 				out.Settings[key] = s
 			}
