@@ -93,6 +93,14 @@ func (d *device) Apply(ctx context.Context, want nic.Settings) error {
 // succeed makes a new interface take the old one's place, before udev announces
 // it to the managers. It returns nil if the interface has gone meanwhile.
 func (d *device) succeed(ctx context.Context, c *nl.Conn, b *binding, want nic.Settings) (_ *binding, err error) {
+	if d.dropping.Load() && d.keeper.ProbedTooSoon(c, b.index, want) {
+		_, a := d.where()
+		err = errors.Join(unbindDriver(a), d.await(ctx))
+		b = d.current()
+		if b == nil {
+			return nil, errors.Join(err, nic.ErrAbsent)
+		}
+	}
 	flags, _ := b.flags.Number()
 	// Outside a recovery, one that is up is in use.
 	if dropping := d.dropping.Load(); settings.Misnumbered(b.index, want) && (dropping || flags&unix.IFF_UP == 0) {

@@ -62,6 +62,8 @@ func (d *device) await(ctx context.Context) (err error) {
 	return fmt.Errorf("the driver made no interface: %w", err)
 }
 
+func unbindDriver(a location) error { return sysfs.Write(a.Driver+"/unbind", filepath.Base(a.Device)) }
+
 func bindDriver(a location) error {
 	if a.Device == "" || !sysfs.Exists(a.Device) {
 		return nil

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -126,7 +125,7 @@ func (r *reset) unbind() error {
 		return nil
 	}
 	defer failpoint.At("unbound")
-	return sysfs.Write(r.at.Driver+"/unbind", filepath.Base(r.at.Device))
+	return unbindDriver(r.at)
 }
 
 func (r *reset) resetFunction() error {

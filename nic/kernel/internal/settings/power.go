@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"github.com/nicwarden/nicwarden/nic"
+	"github.com/nicwarden/nicwarden/nic/internal/nl"
 	"github.com/nicwarden/nicwarden/nic/internal/pcibus"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
@@ -35,4 +36,17 @@ var powerSection = &section{
 			return sysfs.Write(t.dir()+"/device/"+strings.Replace(key, ".", "/", 1), s.Value)
 		})
 	},
+}
+
+// ProbedTooSoon gives a rescanned function back the right to wake the host. It
+// reports whether its driver, having been probed without that, refuses Wake-on-LAN.
+func (k *Keeper) ProbedTooSoon(c *nl.Conn, index uint32, want nic.Settings) bool {
+	if _, wakes := want[keyMayWake]; !wakes {
+		return false
+	}
+	j, err := k.beginApplying(c, index, want)
+	if err != nil || sysfs.Exists(j.nic.dir()+"/device/power/wakeup") {
+		return false
+	}
+	return j.nic.applyAll([]*section{powerSection}) == nil && j.nic.applyAll([]*section{wakeOnLAN}) != nil
 }
