@@ -81,6 +81,19 @@ func TestFlagsOutrankTheFile(t *testing.T) {
 	}
 }
 
+func TestOnlyTheNICThatSaysSoLosesVFsOrKeepsOffSockets(t *testing.T) {
+	c, err := load(t, "[[nic]]\nmatch = 'a'\ndestroy-assigned-vfs = true\n[[nic]]\nmatch = 'b'\nleave-sockets = true")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if a := c.PolicyFor([]string{"a"}); !a.DestroyAssignedVFs || a.LeaveSockets {
+		t.Errorf("a got %+v", a)
+	}
+	if b := c.PolicyFor([]string{"b"}); b.DestroyAssignedVFs || !b.LeaveSockets {
+		t.Errorf("b got %+v", b)
+	}
+}
+
 func TestDrivesAddUp(t *testing.T) {
 	c, err := load(t, "drive = ['3B:00.1=a', '01:00.0=b']\nhighest-rung = 'link'\n[[nic]]\nmatch = 'a'\nobserve = true\npin.mtu = 9000",
 		"--drive=0000:01:00.0=b", "--drive", "02:00.0=c")

@@ -121,7 +121,8 @@ func (o *owner) hears(want ...string) {
 	var got []string
 	for range 50 {
 		time.Sleep(10 * time.Millisecond)
-		if got = append(got, strings.Fields(o.do("receive"))...); len(got) >= len(want) {
+		got = append(got, strings.Fields(o.do("receive"))...)
+		if len(got) >= len(want) {
 			break
 		}
 	}
