@@ -14,6 +14,8 @@ import (
 const (
 	applyFactor = 6  // each ring or channel change can restart the driver
 	resetFactor = 12 // some drivers load firmware for half a minute
+	// firstReadFactor is for a host whose size is not known yet.
+	firstReadFactor = 60
 	// Steps that a recovery can do without get a fraction of it instead.
 	optionalDivisor = 5
 )

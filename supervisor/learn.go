@@ -28,6 +28,7 @@ func (m *machine) learn(ctx context.Context, suspect bool) {
 		l.read, known = nil, true
 	}
 	if (!suspect || !known) && l.due(s, m.nextTurn) {
+		ctx, l.cancel = context.WithCancel(ctx)
 		l.reading = m.dev.startLearning(ctx, l.scope)
 	}
 }
@@ -50,7 +51,7 @@ func (m *machine) refresh(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("cannot read the settings of %s: %w", m.id.Name, err)
 	}
-	m.learner.reading, m.learner.read = nil, nil
+	m.learner.abandon()
 	m.remember(ctx, snap, nic.ScopeAll)
 	return nil
 }

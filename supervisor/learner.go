@@ -21,6 +21,7 @@ const (
 // A learner times the readings of a healthy NIC's settings, which run in the background.
 type learner struct {
 	reading <-chan deadline.Result[nic.Snapshot]
+	cancel  func() // ends it
 	scope   nic.Scope
 	began   time.Time
 	read    *nic.Snapshot // trusted only if the next sample is healthy too
@@ -38,8 +39,16 @@ type learner struct {
 
 func (l *learner) readAllSoon() { l.allDue = time.Time{} }
 
-func (l *learner) discard() {
+// abandon leaves the processor to a reading that is awaited.
+func (l *learner) abandon() {
+	if l.reading != nil {
+		l.cancel()
+	}
 	l.reading, l.read = nil, nil
+}
+
+func (l *learner) discard() {
+	l.abandon()
 	l.readAllSoon()
 }
 
@@ -67,6 +76,7 @@ func (l *learner) due(s nic.Sample, nextTurn func(time.Time) time.Time) bool {
 }
 
 func (l *learner) finish(r deadline.Result[nic.Snapshot], log *slog.Logger) {
+	l.cancel()
 	l.reading, l.hostDue = nil, time.Now().Add(min(learnDuty*time.Since(l.began), relearnEvery))
 	if r.Err == nil {
 		l.read, l.complaint = &r.Value, ""

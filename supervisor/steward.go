@@ -28,7 +28,11 @@ func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
 	if d.steward == nil {
 		return deadline.Call(ctx, &d.slots.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
 	}
-	return deadline.Call(ctx, &d.slots.capture, d.allow(d.scaled(applyFactor*d.timeout)), d.steward.Capture)
+	limit := d.scaled(applyFactor * d.timeout)
+	if d.size == 0 { // Without this reading, the reset would lose everything.
+		limit = firstReadFactor * d.timeout
+	}
+	return deadline.Call(ctx, &d.slots.capture, d.allow(limit), d.steward.Capture)
 }
 
 func (d *device) handBack(ctx context.Context, want nic.Settings) []string {

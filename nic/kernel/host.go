@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mdlayher/genetlink"
 	"github.com/mdlayher/netlink"
@@ -38,9 +39,9 @@ type Host struct {
 func NewHost() (*Host, error) {
 	h := new(Host)
 	h.shared.Supervised = h.holds
-	if err := h.listen(unix.NETLINK_ROUTE, h.routeEvent, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC,
-		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
-		unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF); err != nil {
+	if err := errors.Join(h.listenToRoutes(), h.listen(unix.NETLINK_ROUTE, h.routeEvent, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC,
+		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF)); err != nil {
+		h.Close()
 		return nil, fmt.Errorf("listening to rtnetlink: %w", err)
 	}
 	group, err := ethtoolMonitor()
@@ -72,17 +73,43 @@ func ethtoolMonitor() (uint32, error) {
 	return 0, errors.ErrUnsupported
 }
 
-func (h *Host) listen(protocol int, event func(netlink.Message), groups ...uint32) error {
+func (h *Host) join(protocol int, groups ...uint32) (*netlink.Conn, error) {
 	c, err := netlink.Dial(protocol, nil)
+	if err != nil {
+		return nil, err
+	}
+	h.listeners = append(h.listeners, c)
+	for _, g := range groups {
+		if err := c.JoinGroup(g); err != nil {
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// listenToRoutes needs to know only that some have changed. It rests after each
+// event and lets the rest overflow, so that a storm of them costs nothing.
+func (h *Host) listenToRoutes() error {
+	const rest = 20 * time.Millisecond
+	c, err := h.join(unix.NETLINK_ROUTE, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE)
 	if err != nil {
 		return err
 	}
-	for _, g := range groups {
-		if err := c.JoinGroup(g); err != nil {
-			return errors.Join(err, c.Close())
+	h.listening.Go(func() {
+		for !h.closing.Load() {
+			_, _ = c.Receive() // An overflow says as much.
+			h.changes.Add(1)
+			time.Sleep(rest)
 		}
+	})
+	return c.SetReadBuffer(0) // The kernel's least holds a few.
+}
+
+func (h *Host) listen(protocol int, event func(netlink.Message), groups ...uint32) error {
+	c, err := h.join(protocol, groups...)
+	if err != nil {
+		return err
 	}
-	h.listeners = append(h.listeners, c)
 	h.listening.Go(func() {
 		for !h.closing.Load() {
 			for m, err := range c.ReceiveIter() {

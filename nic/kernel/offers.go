@@ -18,7 +18,9 @@ func (d *device) survey(c *nl.Conn) {
 	if id, a := d.where(); a.Offers == nil || !d.dropping.Load() { // Half way through a reset, much is missing.
 		offers := site{location: a, name: id.Name, reloads: reloads(c, a), lockedDown: pcibus.LockedDown(),
 			occupancy: occupancy{macOf: permanentMAC(c), supervised: d.host.holds}}.offers()
-		d.update(func(a *location) { a.Offers = offers })
+		if c.Err() == nil || a.Offers == nil { // Else devlink was not asked.
+			d.update(func(a *location) { a.Offers = offers })
+		}
 	}
 }
 

@@ -33,6 +33,8 @@ type host struct {
 	serves func(s *server)
 	// lease is how long it could go on serving after something it needs has died.
 	lease time.Duration
+	// slow is how long its settings take to replay on an emulated processor, if that matters.
+	slow time.Duration
 	// stock is a script that prints what the wire cannot show, and no trouble may change.
 	stock string
 	// managers are those that status must name.
@@ -93,6 +95,7 @@ func (s *server) undergo(tr trouble) outcome {
 	index, stock := s.number("ifindex"), s.g.Sh(s.host.stock)
 	began := time.Now()
 	tr.cause(s)
+	s.ping.Outage(time.Now(), s.host.slow)
 	back(s.t, s.ping, time.Now())
 	if tr.name != noFault.name {
 		time.Sleep(s.host.lease - aftermath)

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/testrig/lab"
@@ -15,6 +16,7 @@ const beyondGateway = "192.0.2.1"
 
 func TestServerHosts(t *testing.T) {
 	usual := []trouble{fault(lab.DMAOff), request(nic.RungRebind), request(nic.RungRemove)}
+	locked := []trouble{lockedDown(lab.DMAOff), afterLockdown(usual[1]), afterLockdown(usual[2])}
 	play(t, slices.Concat(
 		onBoth("networkd", networkd, usual),
 		onBoth("ifupdown", ifupdown, usual),
@@ -28,8 +30,10 @@ func TestServerHosts(t *testing.T) {
 		onBoth("xdp", xdpFilter, usual),
 		onBoth("containers", containerNode, usual),
 		onBoth("pod", pod, usual),
-		onBoth("lockdown", static, []trouble{lockedDown(lab.DMAOff), afterLockdown(usual[1]), afterLockdown(usual[2])}),
 		[]scene{
+			{"lockdown/e1000e", lab.E1000e, static, locked},
+			// With a VLAN it could not be unbound, as docs/recovery.md says.
+			{"lockdown/virtio", lab.Virtio, host{setUp: shell(addressed), serves: routes}, locked},
 			{"floating/e1000e", lab.E1000e, floating, failovers(lab.TxEngineOff)},
 			{"floating/virtio", lab.Virtio, floating, failovers(lab.DMAOff)},
 			{"nm-absent/virtio", lab.Virtio, networkManagerDHCP, []trouble{stuckManager, killedHandingBack}},
@@ -147,6 +151,7 @@ var manyRoutes = host{
 		eventually(s.t, "100,001 routes", func() bool { return s.g.Sh("ip route show proto static dev enp1s0 | wc -l") == "100001" })
 		routes(s)
 	},
+	slow: 2 * time.Minute,
 }
 
 func shell(script string) func(*server) { return func(s *server) { s.g.Sh(script) } }

@@ -90,7 +90,7 @@ func (s *server) stop() {
 		s.t.Log(s.g.Try(fmt.Sprintf(`set +e; exec 2>&1
 			journalctl -o short-precise --since @%d _SYSTEMD_UNIT=nicwarden.service + UNIT=nicwarden.service + _TRANSPORT=kernel
 			nicwarden ereports -v; nicwarden status; nicwarden faults
-			for object in addr route neigh; do timeout 5 ip -s $object; done; ping -c3 -w3 %s`, s.started.Unix(), lab.Far(0))).Stdout)
+			for object in addr route neigh; do timeout 5 ip -s $object | head -50; done; ping -c3 -w3 %s`, s.started.Unix(), lab.Far(0))).Stdout)
 	}
 	s.g.Sh("systemctl stop nicwarden; rm -rf /var/lib/nicwarden")
 }

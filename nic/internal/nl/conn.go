@@ -4,6 +4,7 @@
 package nl
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -78,6 +79,39 @@ func (c *Conn) Do(t uint16, flags netlink.HeaderFlags, m Message) error {
 	return plain(err)
 }
 
+// MostInBatch keeps the refusals of a whole batch within the socket's buffer.
+const MostInBatch = 64
+
+// A Change is one request of a batch.
+type Change struct {
+	Flags netlink.HeaderFlags
+	Message
+}
+
+// DoAll makes up to MostInBatch changes in one system call, and goes on after a
+// failure. It returns the first.
+func (c *Conn) DoAll(t uint16, changes []Change) (first error) {
+	if err := c.Err(); err != nil {
+		return err
+	}
+	requests := make([]netlink.Message, 0, len(changes)+1)
+	for _, change := range changes {
+		requests = append(requests, change.request(t, change.Flags))
+	}
+	// Only refusals and this last request are answered.
+	if _, err := c.route.SendMessages(append(requests, Message{}.request(unix.NLMSG_NOOP, netlink.Acknowledge))); err != nil {
+		return plain(err)
+	}
+	for range len(changes) + 1 {
+		_, err := c.route.Receive()
+		first = cmp.Or(first, plain(err))
+		if op, ok := errors.AsType[*netlink.OpError](err); !ok || op.Sequence == 0 { // No refusal, so nothing follows.
+			break
+		}
+	}
+	return first
+}
+
 // Get asks for one object.
 func (c *Conn) Get(t uint16, m Message) (Message, error) {
 	if err := c.Err(); err != nil {
@@ -113,12 +147,12 @@ func (c *Conn) Dump(t uint16, m Message, keep func(header []byte) bool) ([]Messa
 				return nil, plain(err)
 			}
 			interrupted = interrupted || reply.Header.Flags&netlink.DumpInterrupted != 0
-			if len(reply.Data) >= n && (keep == nil || keep(reply.Data[:n])) {
+			if len(reply.Data) >= n && c.Err() == nil && (keep == nil || keep(reply.Data[:n])) {
 				kept = append(kept, Message{append([]byte(nil), reply.Data[:n]...), Parse(reply.Data[n:])})
 			}
 		}
 		if !interrupted {
-			return kept, nil
+			return kept, c.Err()
 		}
 	}
 	return nil, errors.New("the table keeps changing while it is read")

@@ -35,9 +35,13 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope, inService bool)
 		links = append(links, t.Link)
 	}
 	// Never having asked, it would take a floating address or a lease for the host's own.
-	if !k.looked.Swap(true) || inService {
+	if !k.looked.Load() || inService {
 		k.Host.Managers.Look(c.Context(), links)
 	}
+	if err := c.Err(); err != nil {
+		return nic.Snapshot{}, err
+	}
+	k.looked.Store(true)
 	if err := j.home.read(all, scope); err != nil {
 		return nic.Snapshot{}, err
 	}
@@ -46,7 +50,7 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope, inService bool)
 			all.unreplayable(spacePrefix(ns.Label)+"unreadable", "interfaces that cannot be read")
 		}
 	}
-	if inService {
+	if inService && c.Err() == nil {
 		k.Programs.Prune(all.Settings, k.owing().all)
 		k.takeStock(links, all.Settings)
 	}

@@ -79,7 +79,7 @@ func worthKeeping(h []byte) bool {
 var routeSection = &section{
 	keys:  []string{"route/"},
 	read:  readRoutes,
-	apply: func(t *target, c change) error { return c.each(t.addRoute) },
+	apply: addRoutes,
 }
 
 func readRoutes(t *target, out *found) error {
@@ -117,7 +117,7 @@ func readRoutes(t *target, out *found) error {
 		case sourced || slices.ContainsFunc(hops, ours):
 			err = t.noteRoute(out, own, m, hops, order)
 		}
-		if err != nil {
+		if err := cmp.Or(err, t.c.Err()); err != nil {
 			return err
 		}
 	}

@@ -12,13 +12,38 @@ import (
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
+// addRoutes sends them in batches, since there may be a million. One that is
+// refused is sent again route by route, to learn which.
+func addRoutes(t *target, c change) error {
+	var errs []error
+	for keys := range slices.Chunk(c.keys, nl.MostInBatch) {
+		if err := t.addBatch(keys, c.want); t.c.Err() != nil {
+			return t.c.Err()
+		} else if err != nil {
+			errs = append(errs, change{keys: keys, want: c.want}.each(t.addRoute))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func (t *target) addBatch(keys []string, want nic.Settings) error {
+	batch := make([]nl.Change, len(keys))
+	for i, key := range keys {
+		r, err := decode[route](want[key])
+		if err != nil {
+			return err
+		}
+		if batch[i], err = t.routeRequest(r, want[key]); err != nil {
+			return err
+		}
+	}
+	return t.c.DoAll(unix.RTM_NEWROUTE, batch)
+}
+
 func (t *target) addRoute(_ string, s nic.Setting) error {
 	r, err := decode[route](s)
 	if err != nil {
 		return err
-	}
-	if len(r.Header) != unix.SizeofRtMsg {
-		return errors.New("malformed route")
 	}
 	if err = t.sendRoute(r, s); err == nil || errors.Is(err, unix.EEXIST) {
 		return nil
@@ -37,12 +62,23 @@ func (t *target) addRoute(_ string, s nic.Setting) error {
 }
 
 func (t *target) sendRoute(r route, s nic.Setting) error {
+	request, err := t.routeRequest(r, s)
+	if err != nil {
+		return err
+	}
+	return t.c.Do(unix.RTM_NEWROUTE, request.Flags, request.Message)
+}
+
+func (t *target) routeRequest(r route, s nic.Setting) (nl.Change, error) {
+	if len(r.Header) != unix.SizeofRtMsg {
+		return nl.Change{}, errors.New("malformed route")
+	}
 	m := nl.Message{Header: slices.Clone(r.Header), Attrs: nl.Parse(r.Attrs)}
 	var multipath []byte
 	for _, h := range r.Hops {
 		index, err := t.IndexOf(h.Link)
 		if err != nil {
-			return err
+			return nl.Change{}, err
 		}
 		if len(r.Hops) == 1 && h.Weight == 0 {
 			nl.Native.PutUint32(m.Header[rtFlags:], uint32(h.Flags))
@@ -63,5 +99,5 @@ func (t *target) sendRoute(r route, s nic.Setting) error {
 	if s.Order&behindRival != 0 || r.Header[rtFamily] == unix.AF_INET6 {
 		flags |= netlink.Append
 	}
-	return t.c.Do(unix.RTM_NEWROUTE, flags, m)
+	return nl.Change{Flags: flags, Message: m}, nil
 }
