@@ -116,7 +116,7 @@ func destroys(r nic.Rung) fact {
 	return offered(r, func(o *offer) { o.Destroys = []string{"RDMA connections"} })
 }
 
-func keeps(r nic.Rung) fact { return offered(r, func(o *offer) { o.KeepsInterface = true }) }
+var resetsBound = offered(function, func(o *offer) { o.KeepsInterface = true })
 func takesVF(r nic.Rung) fact {
 	return offered(r, func(o *offer) { o.Assigned = []string{"0000:01:10.0"} })
 }
@@ -148,7 +148,7 @@ func TestChoose(t *testing.T) {
 		{"as do all that could cure it", all(needs(bus), destroys(bus), destroys(remove)), "reset bus"},
 		{"its config space was changed", all(needs(mend)), "reset mend"},
 		{"the same, under lockdown", all(needs(mend), lacks(mend)), "reset rebind"},
-		{"a deeper rung keeps the interface", all(needs(rebind), keeps(function)), "reset function"},
+		{"a deeper rung keeps the interface", all(needs(rebind), resetsBound), "reset function"},
 		{"its rungs take a VF from a virtual machine", all(needs(bus), takesVF(bus), takesVF(remove)), "reset function"},
 		{"the same, which is allowed", all(needs(bus), takesVF(bus), takesVF(remove), mayTakeVFs), "reset bus"},
 		{"the host is busy, perhaps with it", all(hostBusy), "reset link"},
@@ -192,7 +192,7 @@ func TestChoose(t *testing.T) {
 		{"right after a cure", all(silence, lasting(minute), cured(link, minute)), "reset link"},
 		{"with no link rung", all(silence, lasting(minute), lacks(link)), "reset driver"},
 		{"with no rung that keeps the interface", all(silence, lasting(minute), lacks(link, driver)), "report"},
-		{"with none but a function reset", all(silence, lasting(minute), lacks(link, driver), keeps(function)), "report"},
+		{"with none but a function reset", all(silence, lasting(minute), lacks(link, driver), resetsBound), "report"},
 		{"with none that spares others", all(silence, lasting(minute), lacks(driver), hits(link, victim{policy: armed})), "report"},
 		{"with none that destroys nothing", all(silence, lasting(minute), lacks(link), destroys(driver)), "report"},
 		{"while the host is busy", all(silence, lasting(minute), hostBusy), "wait"},
@@ -223,9 +223,9 @@ func TestChoose(t *testing.T) {
 		{"and a rung has failed", all(attempted, failed(link)), "reset driver"},
 		{"and the next is not offered", all(attempted, failed(link), lacks(driver)), "reset rebind"},
 		{"and config space could not be mended", all(attempted, needs(mend), failed(mend)), "reset rebind"},
-		{"and a deeper one keeps the interface", all(attempted, failed(driver), keeps(function)), "reset function"},
-		{"and that has failed too", all(attempted, needs(function), failed(function), keeps(function)), "reset rebind"},
-		{"and so has the rebind", all(attempted, needs(rebind), failed(rebind), keeps(function)), "reset bus"},
+		{"and a deeper one keeps the interface", all(attempted, failed(driver), resetsBound), "reset function"},
+		{"and that has failed too", all(attempted, needs(function), failed(function), resetsBound), "reset rebind"},
+		{"and so has the rebind", all(attempted, needs(rebind), failed(rebind), resetsBound), "reset bus"},
 		{"and only the carrier is missing", all(attempted, failed(link), noLink), "report"},
 		{"and the carrier, which went with the fault", all(attempted, failed(link), linkWent(20*sec)), "wait 40s"},
 		{"the same, beyond the patience", all(attempted, failed(link), linkWent(minute)), "reset driver"},
@@ -243,7 +243,7 @@ func TestChoose(t *testing.T) {
 
 		// A reset is asked for.
 		{"by an operator", all(requested, needs(function)), "reset function"},
-		{"though another would do less harm", all(requested, needs(rebind), keeps(function)), "reset rebind"},
+		{"though another would do less harm", all(requested, needs(rebind), resetsBound), "reset rebind"},
 		{"whatever went before", all(requested, cured(remove, 0), loops(9), hadItsReset, failed(rebind)), "reset link"},
 		{"while another member is reset", all(requested, memberIsDown), "wait"},
 		{"in a window, for a slow link", all(window(ereports.LinkSlow)), "reset link"},

@@ -26,11 +26,12 @@ func sysfsTree(t *testing.T, files ...string) (root string) {
 		name, text, _ := strings.Cut(name, "=")
 		path := filepath.Join(root, name)
 		must(t, os.MkdirAll(filepath.Dir(path), 0o700))
-		if link {
+		switch {
+		case link:
 			must(t, os.Symlink(filepath.Join(root, target), path))
-		} else if strings.HasSuffix(name, "/") {
+		case strings.HasSuffix(name, "/"):
 			must(t, os.Mkdir(path, 0o700))
-		} else {
+		default:
 			must(t, os.WriteFile(path, []byte(text), 0o600))
 		}
 	}

@@ -148,14 +148,14 @@ func TestRefusalIsTriedAgain(t *testing.T) {
 func TestNetworkdWithoutBus(t *testing.T) {
 	h := newHost(t)
 	h.write("run/systemd/netif/links/2", "ADMIN_STATE=configured\nNETWORK_FILE=/etc/systemd/network/a.network\n")
-	h.start(7, "/lib/systemd/systemd-networkd")
+	h.start(8, "/lib/systemd/systemd-networkd")
 	h.look()
 	h.shows(map[string]string{networkd: "a.network"})
 	recorded := h.Of(eth0)[networkdKey]
 	if !h.InCharge(t.Context(), eth0, networkdKey, recorded) {
 		t.Error("it is not in charge")
 	}
-	h.stop(7)
+	h.stop(8)
 	if h.InCharge(t.Context(), eth0, networkdKey, recorded) {
 		t.Error("its file was taken for it")
 	}

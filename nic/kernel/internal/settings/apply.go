@@ -134,7 +134,7 @@ func (t *target) compare(s *section) (change, error) {
 		}
 	}
 	if len(c.want) == 0 || s.apply == nil || t.c.Err() != nil {
-		return c, nil
+		return c, nil //nolint:nilerr // Apply reports a deadline once, not for each section.
 	}
 	t.hooks, t.sockets = nil, nil
 	err := s.read(t, c.have)

@@ -163,9 +163,9 @@ func unplug(t *testing.T, index uint32) {
 	testns.Sh(t, fmt.Sprintf("ip link del nic%d || true", index))
 }
 
-func open(t *testing.T, family, sort int) int {
+func open(t *testing.T, family int) int {
 	t.Helper()
-	fd, err := unix.Socket(family, sort|unix.SOCK_CLOEXEC, 0)
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	must(t, err)
 	return fd
 }
@@ -174,7 +174,7 @@ func wire(n uint16) uint16 { return binary.NativeEndian.Uint16(binary.BigEndian.
 
 func packetSocket(t *testing.T, bound, index int, memberships ...unix.PacketMreq) int {
 	t.Helper()
-	fd := open(t, unix.AF_PACKET, unix.SOCK_DGRAM)
+	fd := open(t, unix.AF_PACKET)
 	must(t, unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: bound, Protocol: wire(testProtocol)}))
 	for _, m := range memberships {
 		m.Ifindex = int32(index)
@@ -186,7 +186,7 @@ func packetSocket(t *testing.T, bound, index int, memberships ...unix.PacketMreq
 // listener returns a socket that hears only the groups that it has joined itself.
 func listener(t *testing.T, family int, index uint32, group string, f sourceFilter) int {
 	t.Helper()
-	fd := open(t, family, unix.SOCK_DGRAM)
+	fd := open(t, family)
 	must(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
 	must(t, unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_MULTICAST_ALL, 0))
 	if family == unix.AF_INET {
@@ -201,7 +201,7 @@ func listener(t *testing.T, family int, index uint32, group string, f sourceFilt
 
 func sendFrame(t *testing.T, index uint32, protocol uint16, payload []byte) {
 	t.Helper()
-	fd := open(t, unix.AF_PACKET, unix.SOCK_DGRAM)
+	fd := open(t, unix.AF_PACKET)
 	defer closeFD(fd)
 	to := &unix.SockaddrLinklayer{Ifindex: int(index + 1), Protocol: wire(protocol), Halen: 6, Addr: [8]byte{1, 0, 0x5e, 0, 0, 1}}
 	must(t, unix.Sendto(fd, payload, 0, to))

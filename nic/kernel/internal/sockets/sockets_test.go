@@ -247,7 +247,7 @@ func TestWalksOnlyAfterAChange(t *testing.T) {
 	step("a member", 1, true)
 	step("the same", 1, false)
 	first.exit()
-	portless := open(t, unix.AF_INET, unix.SOCK_DGRAM)
+	portless := open(t, unix.AF_INET)
 	must(t, unix.SetsockoptIPMreqn(portless, unix.SOL_IP, unix.IP_ADD_MEMBERSHIP, &unix.IPMreqn{Multiaddr: ip(group4).As4(), Ifindex: oldIndex}))
 	second := give(t, portless)
 	step("another in its place, with no port", 1, true)

@@ -157,8 +157,9 @@ func rankByDepth(entries []entry) {
 			above[e.Handle] = e.Parent
 		}
 	}
-	for i, e := range entries {
-		for h := e.Handle; e.stage == stageTree && h != 0 && entries[i].rank <= 2*len(entries); entries[i].rank++ {
+	for i := range entries {
+		e := &entries[i]
+		for h := e.Handle; e.stage == stageTree && h != 0 && e.rank <= 2*len(entries); e.rank++ {
 			if h&^majorMask == 0 {
 				h = above[h]
 			} else {
