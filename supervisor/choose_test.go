@@ -116,7 +116,8 @@ func destroys(r nic.Rung) fact {
 	return offered(r, func(o *offer) { o.Destroys = []string{"RDMA connections"} })
 }
 
-var resetsBound = offered(function, func(o *offer) { o.KeepsInterface = true })
+var resetsBound = offered(nic.RungFunction, func(o *offer) { o.KeepsInterface = true })
+
 func takesVF(r nic.Rung) fact {
 	return offered(r, func(o *offer) { o.Assigned = []string{"0000:01:10.0"} })
 }

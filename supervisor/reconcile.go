@@ -57,7 +57,8 @@ func (m *machine) reconcile(ctx context.Context, g goal) (o outcome, err error) 
 	o.missing = replayable(g.want, nil)
 	agrees := func() bool {
 		var snap nic.Snapshot
-		if snap, err = m.dev.read(ctx); err != nil {
+		m.whileReplaying(func() { snap, err = m.dev.read(ctx) })
+		if err != nil {
 			err = fmt.Errorf("reading the settings back: %w", err)
 			return false
 		}
@@ -74,7 +75,7 @@ func (m *machine) reconcile(ctx context.Context, g goal) (o outcome, err error) 
 		if err := m.mayWrite(ctx); err != nil {
 			return o, err
 		}
-		o.wrote, o.refused = true, m.dev.apply(ctx, settings)
+		m.whileReplaying(func() { o.wrote, o.refused = true, m.dev.apply(ctx, settings) })
 		if errors.Is(o.refused, deadline.ErrTimeout) || errors.Is(o.refused, deadline.ErrStuck) {
 			return o, fmt.Errorf("applying the settings: %w", o.refused)
 		} else if o.refused != nil {

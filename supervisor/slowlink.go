@@ -22,6 +22,29 @@ func (m *machine) tellSlowLink() {
 	}
 }
 
+// whileReplaying runs a call that goes through every setting. With very many,
+// the time that it takes is the host's and not the device's, and the history says so.
+func (m *machine) whileReplaying(call func()) {
+	inc := m.incident
+	if !m.phase.inRecovery() || m.dev.size < settingsPerTimeout || inc.replayAt.IsZero() {
+		call()
+		return
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		call()
+	}()
+	select {
+	case <-done:
+	case <-time.After(slowLink - time.Since(inc.replayAt)):
+		inc.replayAt = time.Time{}
+		m.postWaiting(inc, fmt.Sprintf("the device looks sound again, and its %d settings are still being replayed", m.dev.size))
+		m.publish()
+		<-done
+	}
+}
+
 // postWaiting excuses the device for the wait, unless its fault took the link
 // and more than one rung has failed to bring it back.
 func (m *machine) postWaiting(inc *incident, reason string) {

@@ -145,3 +145,19 @@ func TestNoMemberIsResetWhileAnotherTrains(t *testing.T) {
 		equal(t, "once that must be a cable", w.proc.Reset(t.Context(), "eth1", ""), nil)
 	}, "eth1")
 }
+
+func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
+	inWorld(t, func(w *world) {
+		for i := range settingsPerTimeout {
+			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
+		}
+		w.ports[0].applyTakes = 40 * time.Second
+	}, func(t *testing.T, w *world) {
+		w.ports[0].Break(sim.TransmitStall, nic.RungLink)
+		time.Sleep(2 * time.Minute)
+		h := w.take()
+		equal(t, "history", classes(h), "stall lost lost restored")
+		contains(t, "the reason", h[2].Detail, "still being replayed")
+		equal(t, "no case", h[2].Evidence[ereports.Hearsay], "true")
+	})
+}

@@ -46,7 +46,8 @@ type port struct {
 	shares []*port // are hit by RungRemove too
 	// resets says how the coming ones go.
 	resets     []resetFate
-	refuses    string            // a setting that Apply ignores
+	refuses    string // a setting that Apply ignores
+	applyTakes time.Duration
 	shut       bool              // drop-mode
 	cut        bool              // off from the network
 	unheard    bool              // the neighbours get no question
@@ -305,6 +306,7 @@ func (h handle) Broadcast(context.Context) error {
 
 func (h handle) Apply(ctx context.Context, want nic.Settings) error {
 	return h.write("apply", func() error {
+		time.Sleep(h.applyTakes)
 		want = want.With(nil)
 		h.p.w.locked(func() {
 			h.p.w.blame(h.port, h.truth.written(h.value(nic.KeyAdmin) == "up"))
