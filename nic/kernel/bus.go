@@ -48,6 +48,7 @@ func (d *device) faults(b *binding) nic.BusFault {
 		}
 		d.update(func(now *location) { now.Baseline.Command, now.Baseline.MSI = a.Baseline.Command, a.Baseline.MSI })
 	}
+	d.unmendable.Store(b.virtio != "" && faults&cutOff != 0)
 	// The status register cannot be believed while the bus is at fault.
 	if faults&^nic.BusNoInterrupt == 0 && !b.virtioRuns() {
 		faults |= nic.BusStopped

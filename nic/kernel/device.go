@@ -56,6 +56,7 @@ type device struct {
 	linkEdited atomic.Bool
 	unpinned   atomic.Bool // no BPF program is pinned for it
 	refused    atomic.Bool // the driver has no reset of its own
+	unmendable atomic.Bool // it is cut off, and only a new driver would set its queues up
 
 	mu       sync.Mutex
 	id       nic.Identity     // guarded by mu
@@ -117,7 +118,9 @@ func (d *device) Info() nic.Info {
 	if b := d.bound.Load(); b != nil {
 		info.Driver, info.Checks = b.driver, b.checks(d.readOnly)
 	}
-	info.Rungs = slices.DeleteFunc(slices.Clone(a.Offers), func(o nic.Offer) bool { return o.Rung == nic.RungDriver && d.refused.Load() })
+	info.Rungs = slices.DeleteFunc(slices.Clone(a.Offers), func(o nic.Offer) bool {
+		return o.Rung == nic.RungDriver && d.refused.Load() || o.Rung == nic.RungMend && d.unmendable.Load()
+	})
 	stock := d.keeper.Stock()
 	for i, o := range info.Rungs {
 		if !o.KeepsInterface {

@@ -2,6 +2,7 @@ package lab_test
 
 import (
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/nicwarden/nicwarden/ereports"
@@ -27,6 +28,9 @@ func TestServerMatrix(t *testing.T) {
 func inject(f lab.Fault) func(*server) { return func(s *server) { s.g.Inject(0, f) } }
 
 func (r row) want(t testing.TB, o outcome) {
+	if !slices.ContainsFunc(o.history, func(e ereports.Ereport) bool { return strings.Contains(e.Detail, "resetting by "+r.rungs) }) {
+		t.Errorf("want the loss to announce %s", r.rungs)
+	}
 	if cause, restored := o.cured(t); cause.Class != r.cause || restored.Evidence["rungs"] != r.rungs {
 		t.Errorf("got %s cured by %q, want %s cured by %q", cause.Class, restored.Evidence["rungs"], r.cause, r.rungs)
 	}
