@@ -52,7 +52,7 @@ func (m *machine) configureNew(ctx context.Context) {
 	link := replugged && want[nic.KeyAdmin].Value == "up"
 	if ours := m.ours(want); len(ours) < len(want) {
 		_, _ = m.reconcile(ctx, goal{want: ours, rounds: 1, link: link}) // Settling says what went wrong.
-		want = m.handBack(ctx, want)
+		want, _ = m.handBack(ctx, want)
 	}
 	m.settle(ctx, want, link)
 	m.record.Recovery = before

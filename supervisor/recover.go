@@ -135,9 +135,10 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 	switch ours := m.ours(want); {
 	case len(ours) < len(want):
 		owed := slices.ContainsFunc(want.Missing(inc.readBack.Settings), func(key string) bool { return want[key].Owner != "" })
-		inc.do("hand-back", func() { want = m.handBack(ctx, want) })
+		var addressed time.Time
+		inc.do("hand-back", func() { want, addressed = m.handBack(ctx, want) })
 		if owed {
-			ended = time.Now()
+			ended = addressed
 		}
 		m.settle(ctx, want, link)
 	case inc.agreed:

@@ -1,9 +1,11 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/nicwarden/nicwarden/internal/base/deadline"
 	"github.com/nicwarden/nicwarden/nic"
@@ -14,8 +16,9 @@ type steward interface {
 	// Capture is Settings of ScopeHost, just before a reset. It ends by itself if the host is stuck.
 	Capture(ctx context.Context) (nic.Snapshot, error)
 	// HandBack asks the owners of settings to bring them back, and waits a while.
-	// It returns the keys of those that they have replaced with others.
-	HandBack(ctx context.Context, want nic.Settings) (replaced []string)
+	// It returns the keys of those that they have replaced with others, and
+	// when their addresses were back, if they were.
+	HandBack(ctx context.Context, want nic.Settings) (replaced []string, addressed time.Time)
 	// Review describes missing settings, with how to get them back. It also returns the
 	// keys of those that nobody needs any more, and of those that no replay may put back.
 	Review(ctx context.Context, missing nic.Settings) (owed, lapsed, final []string)
@@ -33,13 +36,6 @@ func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
 		limit = firstReadFactor * d.timeout
 	}
 	return deadline.Call(ctx, &d.slots.capture, d.allow(limit), d.steward.Capture)
-}
-
-func (d *device) handBack(ctx context.Context, want nic.Settings) []string {
-	replaced, _ := deadline.Call(ctx, &d.slots.handBack, d.allow(handBackLimit), func(ctx context.Context) ([]string, error) {
-		return d.steward.HandBack(ctx, want), nil
-	})
-	return replaced
 }
 
 type review struct{ owed, lapsed, final []string }
@@ -74,9 +70,18 @@ func (m *machine) ours(want nic.Settings) nic.Settings {
 	return want
 }
 
-// handBack lets the owners of settings go first, and returns what is still wanted after that.
-func (m *machine) handBack(ctx context.Context, want nic.Settings) nic.Settings {
-	return without(want, m.dev.handBack(ctx, want))
+// handBack lets the owners of settings go first. It returns what is still wanted
+// after that, and when the wait for them stopped costing service.
+func (m *machine) handBack(ctx context.Context, want nic.Settings) (nic.Settings, time.Time) {
+	type result struct {
+		replaced  []string
+		addressed time.Time
+	}
+	r, _ := deadline.Call(ctx, &m.dev.slots.handBack, m.dev.allow(handBackLimit), func(ctx context.Context) (r result, _ error) {
+		r.replaced, r.addressed = m.dev.steward.HandBack(ctx, want)
+		return r, nil
+	})
+	return without(want, r.replaced), cmp.Or(r.addressed, time.Now())
 }
 
 func without(all nic.Settings, keys []string) nic.Settings {

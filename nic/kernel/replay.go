@@ -125,12 +125,12 @@ func (d *device) succeed(ctx context.Context, c *nl.Conn, b *binding, want nic.S
 	return b, err
 }
 
-// HandBack asks the managers in want to take their links again, and waits a
-// while for them. It returns the keys of what they have replaced.
-func (d *device) HandBack(ctx context.Context, want nic.Settings) (replaced []string) {
+// HandBack asks the managers in want to take their links again, and waits a while
+// for them. It returns the keys of what they have replaced, and when their addresses were back.
+func (d *device) HandBack(ctx context.Context, want nic.Settings) (replaced []string, addressed time.Time) {
 	b, c, err := d.dial(ctx)
 	if err != nil {
-		return nil
+		return nil, addressed
 	}
 	defer c.Close()
 	return d.keeper.HandBack(c, b.index, want)

@@ -19,67 +19,90 @@ const (
 
 // HandBack asks each manager in want to take its link again, and waits a while
 // for it and for its addresses. It returns the keys of those addresses, and of
-// their routes, that a manager has replaced with others.
-func (k *Keeper) HandBack(c *nl.Conn, index uint32, want nic.Settings) (replaced []string) {
+// their routes, that a manager has replaced with others. It also says when the
+// managers' global addresses were all back, if they were.
+func (k *Keeper) HandBack(c *nl.Conn, index uint32, want nic.Settings) (replaced []string, addressed time.Time) {
 	j, err := k.begin(c, index)
 	if err != nil {
-		return nil
+		return nil, addressed
 	}
 	j.plan = planOf(want)
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(c.Context(), managerPatience)
 	defer cancel()
 	for answered := began; ctx.Err() == nil && time.Since(answered) < mutePatience; time.Sleep(managerPoll) {
-		done := true
-		replaced = nil
+		all := progress{back: true, addressed: true}
 		for p, settings := range j.plan {
 			for key, s := range settings {
 				if !managerSection.owns(key) {
 					continue
 				}
-				lapsed, back, err := j.handBack(ctx, p, key, s)
-				replaced, done = append(replaced, lapsed...), done && back
-				if !back && err == nil {
+				one, err := j.handBack(ctx, p, key, s)
+				all = progress{append(all.replaced, one.replaced...), all.back && one.back, all.addressed && one.addressed}
+				if !one.back && err == nil {
 					answered = time.Now()
 				}
 			}
 		}
-		if done {
+		replaced = all.replaced
+		if !all.addressed {
+			addressed = time.Time{}
+		} else if addressed.IsZero() {
+			addressed = time.Now()
+		}
+		if all.back {
 			break
 		}
 	}
-	return replaced
+	return replaced, addressed
+}
+
+// progress is how far a manager has come.
+type progress struct {
+	replaced []string
+	// back says that it is in charge and has its lease. A link may be addressed,
+	// and so serve, seconds earlier.
+	back, addressed bool
 }
 
 // handBack takes one step with one manager of one link.
-func (j *job) handBack(ctx context.Context, p place, key string, s nic.Setting) (replaced []string, back bool, err error) {
+func (j *job) handBack(ctx context.Context, p place, key string, s nic.Setting) (progress, error) {
 	t := j.nic
 	if p.link != "" {
 		link, err := j.home.c.LinkNamed(nameIn(p.link))
 		if err != nil { // The manager may make it.
-			return nil, false, j.Host.Managers.Resume(ctx, nl.Link{Name: nameIn(p.link)}, key, s)
+			return progress{}, j.Host.Managers.Resume(ctx, nl.Link{Name: nameIn(p.link)}, key, s)
 		}
 		t = &target{stack: j.home, Link: link, place: p}
 	}
-	if !j.Host.Managers.InCharge(ctx, t.Link, key, s) {
-		return nil, false, j.Host.Managers.Resume(ctx, t.Link, key, s)
+	inCharge := j.Host.Managers.InCharge(ctx, t.Link, key, s)
+	now, err := t.addressesOf(s.Owner)
+	if !inCharge {
+		return progress{addressed: now.addressed}, j.Host.Managers.Resume(ctx, t.Link, key, s)
 	}
+	return now, err
+}
+
+// addressesOf compares a manager's addresses with those that it had.
+func (t *target) addressesOf(owner string) (progress, error) {
 	have := newFound()
 	if err := addressSection.read(t, have); err != nil {
-		return nil, false, err
+		return progress{}, err
 	}
-	back = true
-	for _, key := range j.plan[p].Missing(have.Settings) {
+	now, want := progress{back: true, addressed: true}, t.plan[t.place]
+	for _, key := range want.Missing(have.Settings) {
 		old, ok := addressIn(key)
-		switch {
-		case !ok || j.plan[p][key].Owner != s.Owner || j.plan[p][key].Expires.IsZero(): // Only a lease takes time.
-		case t.hasAnother(old, s.Owner, have.Settings):
-			replaced = append(append(replaced, p.prefix()+key), j.routesOf(s.Owner, old.Is4())...)
+		switch leased := !want[key].Expires.IsZero(); {
+		case !ok || !addressSection.owns(key) || want[key].Owner != owner:
+		case leased && t.hasAnother(old, owner, have.Settings):
+			now.replaced = append(append(now.replaced, t.place.prefix()+key), t.routesOf(owner, old.Is4())...)
 		default:
-			back = back && !old.Is4() // A router advertises when it likes.
+			// Only a lease takes time, and a router advertises when it likes.
+			now.back = now.back && (!leased || !old.Is4())
+			now.addressed = now.addressed && !old.IsGlobalUnicast()
 		}
 	}
-	return replaced, back, nil
+	return now, nil
 }
 
 func addressIn(key string) (netip.Addr, bool) {
