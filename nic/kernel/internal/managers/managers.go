@@ -93,6 +93,7 @@ func (f *Finder) Close() { f.bus.close() }
 func (f *Finder) Look(ctx context.Context, links []nl.Link) {
 	running := f.takeCensus()
 	ifupdown := f.ifupdown()
+	var stuck error // networkd's, which costs a deadline each time
 	for _, link := range links {
 		found := nic.Settings{}
 		if name := ifupdown(link.Name); name != "" {
@@ -104,8 +105,8 @@ func (f *Finder) Look(ctx context.Context, links []nl.Link) {
 			}
 		}
 		if running.has(networkd) {
-			if f.Mute(link, KeyPrefix+networkd) {
-				_, _ = f.networkdLink(ctx, link) // Any answer ends that.
+			if stuck == nil && f.Mute(link, KeyPrefix+networkd) {
+				_, stuck = f.networkdLink(ctx, link) // Any answer ends that.
 			}
 			if state := f.networkdFile(link); state.managed() {
 				found[KeyPrefix+networkd] = state.setting()
