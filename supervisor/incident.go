@@ -36,9 +36,10 @@ type incident struct {
 
 	// How the last attempt went.
 	resetFailed bool
-	replayAt    time.Time // zero once a long wait for the link has been told
-	epoch       uint64    // of the interface that last had the settings
-	replayed    bool      // no reset has followed that replay
+	replayAt    time.Time     // zero once a long wait has been told
+	replayTook  time.Duration // without the waits for the link and the managers
+	epoch       uint64        // of the interface that last had the settings
+	replayed    bool          // no reset has followed that replay
 	readBack    nic.Snapshot
 	agreed      bool      // nothing was missing from that
 	noLinkAt    time.Time // since when only the carrier has been missing; else zero

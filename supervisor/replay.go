@@ -25,7 +25,7 @@ func (m *machine) replay(ctx context.Context, inc *incident) error {
 	}
 	m.resample(ctx)
 	m.drop(ctx)
-	inc.replayAt = time.Now()
+	inc.replayAt, inc.replayTook = time.Now(), 0
 	g := goal{want: m.ours(m.want()), rounds: 2, link: inc.Carrier}
 	if m.sample.Epoch == inc.epoch {
 		// The driver has kept its settings, but may show others until there is a link.

@@ -30,14 +30,15 @@ func (m *machine) whileReplaying(call func()) {
 		call()
 		return
 	}
-	done := make(chan struct{})
+	began, done := time.Now(), make(chan struct{})
+	defer func() { inc.replayTook += time.Since(began) }()
 	go func() {
 		defer close(done)
 		call()
 	}()
 	select {
 	case <-done:
-	case <-time.After(slowLink - time.Since(inc.replayAt)):
+	case <-time.After(slowLink - inc.replayTook):
 		inc.replayAt = time.Time{}
 		m.postWaiting(inc, fmt.Sprintf("the device looks sound again, and its %d settings are still being replayed", m.dev.size))
 		m.publish()

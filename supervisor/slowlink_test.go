@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -159,5 +160,19 @@ func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
 		equal(t, "history", classes(h), "stall lost lost restored")
 		contains(t, "the reason", h[2].Detail, "still being replayed")
 		equal(t, "no case", h[2].Evidence[ereports.Hearsay], "true")
+	})
+}
+
+func TestTheWaitForALinkIsNotToldAsALongReplay(t *testing.T) {
+	inWorld(t, func(w *world) {
+		for i := range settingsPerTimeout {
+			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
+		}
+		w.ports[0].applyTakes = 2 * time.Second
+	}, func(t *testing.T, w *world) {
+		stallWithNoLink(t, w, nic.RungLink)
+		for _, e := range w.take() {
+			equal(t, e.Detail, strings.Contains(e.Detail, "replayed"), false)
+		}
 	})
 }
