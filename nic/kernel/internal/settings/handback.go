@@ -20,7 +20,7 @@ const (
 // HandBack asks each manager in want to take its link again, and waits a while
 // for it and for its addresses. It returns the keys of those addresses, and of
 // their routes, that a manager has replaced with others. It also says when the
-// managers' global addresses were all back, if they were.
+// managers' global addresses were all back, if the managers are.
 func (k *Keeper) HandBack(c *nl.Conn, index uint32, want nic.Settings) (replaced []string, addressed time.Time) {
 	j, err := k.begin(c, index)
 	if err != nil {
@@ -51,10 +51,10 @@ func (k *Keeper) HandBack(c *nl.Conn, index uint32, want nic.Settings) (replaced
 			addressed = time.Now()
 		}
 		if all.back {
-			break
+			return replaced, addressed
 		}
 	}
-	return replaced, addressed
+	return replaced, time.Time{}
 }
 
 // progress is how far a manager has come.
