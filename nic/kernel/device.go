@@ -54,9 +54,10 @@ type device struct {
 	touched  atomic.Bool // it has been written to since the last sample
 	// linkEdited says that link modes or pause were set since the last reading with a link.
 	linkEdited atomic.Bool
-	unpinned   atomic.Bool // no BPF program is pinned for it
-	refused    atomic.Bool // the driver has no reset of its own
-	unmendable atomic.Bool // it is cut off, and only a new driver would set its queues up
+	unpinned   atomic.Bool   // no BPF program is pinned for it
+	refused    atomic.Bool   // the driver has no reset of its own
+	unmendable atomic.Bool   // it is cut off, and only a new driver would set its queues up
+	reprobed   atomic.Uint64 // the inode of the bus device that was last probed twice
 
 	mu       sync.Mutex
 	id       nic.Identity     // guarded by mu

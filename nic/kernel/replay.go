@@ -59,7 +59,7 @@ func (d *device) read(ctx context.Context, scope nic.Scope, inService bool) (nic
 	}
 	edited := d.linkEdited.Load()
 	snap, err := d.keeper.Read(c, b.index, scope, inService)
-	if scope == nic.ScopeAll && len(snap.Unsure) == 0 {
+	if err == nil && scope == nic.ScopeAll && len(snap.Unsure) == 0 {
 		d.linkEdited.CompareAndSwap(edited, false)
 	} else if edited { // The old values are surely wrong.
 		snap.Unsure = nil
@@ -93,8 +93,7 @@ func (d *device) Apply(ctx context.Context, want nic.Settings) error {
 // succeed makes a new interface take the old one's place, before udev announces
 // it to the managers. It returns nil if the interface has gone meanwhile.
 func (d *device) succeed(ctx context.Context, c *nl.Conn, b *binding, want nic.Settings) (_ *binding, err error) {
-	if d.dropping.Load() && d.keeper.ProbedTooSoon(c, b.index, want) {
-		_, a := d.where()
+	if _, a := d.where(); d.dropping.Load() && d.keeper.ProbedTooSoon(c, b.index, want) && d.mayProbeAgain(a) {
 		err = errors.Join(unbindDriver(a), d.await(ctx))
 		b = d.current()
 		if b == nil {
@@ -123,6 +122,12 @@ func (d *device) succeed(ctx context.Context, c *nl.Conn, b *binding, want nic.S
 	}
 	sysfs.AwaitUdev(ctx, b.index)
 	return b, err
+}
+
+// mayProbeAgain allows one more probe of each function that a rescan makes, if it hits nobody else.
+func (d *device) mayProbeAgain(a location) bool {
+	inode := sysfs.Inode(a.Device)
+	return len(interfacesOf(a.Device)) == 1 && sysfs.Number(a.Device+"/sriov_numvfs") == 0 && d.reprobed.Swap(inode) != inode
 }
 
 // HandBack asks the managers in want to take their links again, and waits a while

@@ -45,7 +45,7 @@ func (k *Keeper) ProbedTooSoon(c *nl.Conn, index uint32, want nic.Settings) bool
 		return false
 	}
 	j, err := k.beginApplying(c, index, want)
-	if err != nil || sysfs.Exists(j.nic.dir()+"/device/power/wakeup") {
+	if err != nil {
 		return false
 	}
 	return j.nic.applyAll([]*section{powerSection}) == nil && j.nic.applyAll([]*section{wakeOnLAN}) != nil
