@@ -21,6 +21,9 @@ const (
 	slot = "0000:01:00.0"
 	// killDriver is quicker than asking the daemon. The younger child is the spare.
 	killDriver = "set -- $(cat /proc/$(cat /tmp/pid)/task/*/children); if [ $1 -gt ${2:-$1} ]; then shift; fi; kill -9 $1"
+	// killAndAwait spares a driver that is being started: its death would fail the rung.
+	killAndAwait = `cures() { grep -c service.restored /tmp/log; }; n=$(cures); ` + killDriver +
+		`; for i in $(seq 100); do [ $(cures) = $n ] || break; sleep 0.2; done`
 )
 
 func isolated(models ...lab.Model) lab.Machine { return lab.Machine{NICs: models, IOMMU: true} }
@@ -135,9 +138,13 @@ func testDriven(t *testing.T, g *lab.Guest) {
 	})
 	step(t, g, "killed every second", func(t *testing.T) {
 		counts := d.stats()
-		transfer(t, g, lab.Far(0), 6*time.Second, killDriver)
-		d.await("nw0", supervisor.OK)
-		if h := d.news(); h.count(ereports.DriverExit) < 10 || h.count(ereports.ServiceRestored) != h.count(ereports.DriverExit) {
+		var h history
+		for round := 0; round < 3 && h.count(ereports.DriverExit) < 10; round++ {
+			transfer(t, g, lab.Far(0), 6*time.Second, killAndAwait)
+			d.await("nw0", supervisor.OK)
+			h = append(h, d.news()...)
+		}
+		if h.count(ereports.DriverExit) < 10 || h.count(ereports.ServiceRestored) != h.count(ereports.DriverExit) {
 			t.Errorf("want each of many deaths restored, got:%v", h)
 		}
 		for name, n := range d.stats() {
