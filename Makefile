@@ -35,9 +35,10 @@ test: unit
 		[ -z "$(REQUIRE_LAB)" ]; \
 	fi
 
-# The race detector needs a C compiler.
+# The race detector needs a C compiler, and would hold up each exit for a second.
+# Several packages mostly wait, so more run at once than there may be cores.
 unit:
-	NICWARDEN_LAB= $(if $(RACE),CGO_ENABLED=1 go test -race,go test) ./...
+	NICWARDEN_LAB= GORACE=atexit_sleep_ms=0 $(if $(RACE),CGO_ENABLED=1 go test -race,go test) -p 4 ./...
 
 # make lab RUN=FaultMatrix/virtio
 lab:
