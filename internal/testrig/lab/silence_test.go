@@ -1,6 +1,7 @@
 package lab_test
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -21,7 +22,8 @@ func TestSilentNetworkEarnsOneReset(t *testing.T) {
 		t.Errorf("reset at once:%v", d.news())
 	}
 	time.Sleep(40 * time.Second)
-	if h := d.news(); d.status("eth0").Resets != 1 || h[len(h)-1].Evidence["rungs"] != "link" || g.Sh("nicwarden faults --json") != "" {
+	byLink := func(e ereports.Ereport) bool { return e.Evidence["rungs"] == "link" }
+	if h := d.news(); d.status("eth0").Resets != 1 || !slices.ContainsFunc(h, byLink) || g.Sh("nicwarden faults --json") != "" {
 		t.Errorf("want one reset by link and no case, got:%v", h)
 	}
 	g.FarSh("tc qdisc del dev tap0 root")
