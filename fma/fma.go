@@ -6,6 +6,7 @@ package fma
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"sync"
 	"time"
 
@@ -18,6 +19,9 @@ type Store interface {
 	PutNote(key string, value json.RawMessage)
 	Sync(ctx context.Context) error
 }
+
+// ErrBusy from a Host's Pin says that the NIC is out of service, and may be asked again.
+var ErrBusy = errors.New("the NIC is out of service")
 
 // Host is what the Manager knows of the NICs, and can do to them.
 type Host interface {

@@ -28,6 +28,7 @@ type world struct {
 	late   bool // the disk has not answered yet
 	nics   []NIC
 	pins   map[string]string
+	busy   int // how many more pins to refuse
 	told   []string
 	opened int
 }
@@ -93,9 +94,15 @@ func (w *world) NICs() (nics []NIC) {
 	return nics
 }
 
-func (w *world) Pin(_ context.Context, _ NIC, settings map[string]string) ([]string, error) {
-	w.with(func() { w.pins = settings })
-	return slices.Sorted(maps.Keys(settings)), nil
+func (w *world) Pin(_ context.Context, _ NIC, settings map[string]string) (_ []string, err error) {
+	w.with(func() {
+		if w.busy > 0 {
+			w.busy, err = w.busy-1, ErrBusy
+		} else {
+			w.pins = settings
+		}
+	})
+	return slices.Sorted(maps.Keys(settings)), err
 }
 
 func (w *world) Retire(n NIC, retire bool) {
@@ -306,6 +313,15 @@ func TestTheCureIsAppliedOnce(t *testing.T) {
 		if c := w.Cases()[0]; w.pins["feature.tx-tcp-segmentation"] != "off" || c.Cure != "" || !strings.Contains(c.Advice, "has been pinned") {
 			t.Errorf("pinned %v for %+v", w.pins, c)
 		}
+	})
+}
+
+func TestACureWaitsForABusyNIC(t *testing.T) {
+	inWorld(t, func(p *Policy) { p.ApplyCures = true }, func(w *world) {
+		w.with(func() { w.busy = 3 })
+		w.hang(0, 7, time.Minute)
+		time.Sleep(5 * time.Minute)
+		w.tells("opened cure_applied")
 	})
 }
 

@@ -2,6 +2,7 @@ package fma
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -102,7 +103,7 @@ func (m *Manager) applyCure(ctx context.Context, c *Case, n NIC, curing *sync.Wa
 			c.Pinned = keys
 			m.update(c)
 			m.tell(c, ereports.CureApplied, fmt.Sprintf("pinned the known cure for %s: %s", c.Driver, strings.Join(keys, ", ")))
-		case inService && ctx.Err() == nil:
+		case inService && !errors.Is(err, ErrBusy) && ctx.Err() == nil:
 			m.tell(c, ereports.CureFailed, fmt.Sprintf("the known cure for %s could not be made: %v", c.Driver, err))
 		default: // It has failed again meanwhile.
 			c.cureTried = false

@@ -42,7 +42,12 @@ func (f fleet) Pin(ctx context.Context, n fma.NIC, settings map[string]string) (
 	if len(settings) == 0 {
 		return nil, errors.New("the NIC has none of its settings")
 	}
-	return slices.Sorted(maps.Keys(settings)), f.supervisor.Set(ctx, key(n), settings)
+	err = f.supervisor.Set(ctx, key(n), settings)
+	// The fault that opens a case may not yet show as a loss of service.
+	if errors.Is(err, supervisor.ErrDropMode) || errors.Is(err, supervisor.ErrBusy) {
+		err = fma.ErrBusy
+	}
+	return slices.Sorted(maps.Keys(settings)), err
 }
 
 func (f fleet) Retire(n fma.NIC, retire bool) {
