@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -120,7 +121,11 @@ func (s *session) await(ctx context.Context, c *call) error {
 		}
 		return nil
 	case <-s.ended:
-		return errors.New(s.failed().Detail)
+		f := s.failed()
+		if why, _, _ := strings.Cut(f.Text, "\n"); why != "" && f.Class == string(ereports.DriverExit) {
+			return fmt.Errorf("%s, saying %.200q", f.Detail, why)
+		}
+		return errors.New(f.Detail)
 	case <-ctx.Done():
 		return ctx.Err()
 	}

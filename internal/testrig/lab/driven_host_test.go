@@ -42,6 +42,11 @@ func TestRefusalsToDrive(t *testing.T) {
 		if !strings.Contains(reply.Stderr, "talks nonsense") {
 			t.Errorf("got %+v", reply)
 		}
+
+		g.Sh(`printf '#!/bin/sh\necho no such chip >&2; exit 1\n' >/bin/quitter; chmod 755 /bin/quitter`)
+		if reply := g.Try("nicwarden run --driver-program /bin/quitter --drive " + slot + "=nw0"); !strings.Contains(reply.Stderr, `saying "no such chip"`) {
+			t.Errorf("got %+v", reply)
+		}
 	})
 }
 

@@ -2,6 +2,7 @@ package child
 
 import (
 	"os"
+	"runtime"
 	"unsafe"
 
 	"golang.org/x/net/bpf"
@@ -40,6 +41,9 @@ func confine() error {
 	if err != nil {
 		return err
 	}
+	// no_new_privs belongs to a thread, and the one that installs the filter must have it.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
 	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
 		return err
 	}
