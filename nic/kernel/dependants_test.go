@@ -261,6 +261,18 @@ func TestAnIndexThatIsTakenIsNamed(t *testing.T) {
 	}
 }
 
+func TestAnUpperThatAManagerMakesFirstGetsItsIndex(t *testing.T) {
+	r := newRig(t, supervisor.DefaultPolicy())
+	before := testns.Sh(t, showHost)
+	r.veth.afterReset.Store(new(func() { testns.Sh(t, "ip link add link near name mv up type macvlan") }))
+	if end := r.reset(t); end.Class != ereports.ServiceRestored {
+		t.Errorf("got %s: %s", end.Class, end.Detail)
+	}
+	if diff := cmp.Diff(before, testns.Sh(t, showHost)); diff != "" {
+		t.Errorf("-before +after:\n%s", diff)
+	}
+}
+
 func TestAnAddressThatSomeoneRemovedStaysAway(t *testing.T) {
 	r := newRig(t, supervisor.DefaultPolicy())
 	testns.Sh(t, "ip addr add 192.0.2.100/32 dev near")

@@ -116,7 +116,7 @@ func (d *device) succeed(ctx context.Context, c *nl.Conn, b *binding, want nic.S
 			return nil, errors.Join(err, nic.ErrAbsent)
 		}
 	}
-	d.keeper.Guard(c, b.index, want)
+	d.keeper.Guard(c, b.index, want, d.dropping.Load())
 	if d.gate != nil && d.dropping.Load() {
 		_ = d.gate.Shut(ctx, b.index) // Drop has said why, if it cannot be.
 	}

@@ -34,13 +34,14 @@ func (k *Keeper) beginApplying(c *nl.Conn, index uint32, want nic.Settings) (*jo
 }
 
 // Guard puts a new interface's filtering in place, and makes its uppers. It comes
-// before udev has finished, after which a manager may make or bring up any of
+// before udev has finished, after which a manager may bring up any of
 // them. What fails here is tried again by Apply.
-func (k *Keeper) Guard(c *nl.Conn, index uint32, want nic.Settings) {
+func (k *Keeper) Guard(c *nl.Conn, index uint32, want nic.Settings, dropping bool) {
 	j, err := k.beginApplying(c, index, want)
 	if err != nil {
 		return
 	}
+	j.dropping = dropping
 	// A virtual function comes only once the NIC is up.
 	uppers := slices.DeleteFunc(j.plan.uppers(""), func(p place) bool { return j.plan[p][keyLink].Value == kindVF })
 	if slices.ContainsFunc(slices.Collect(maps.Keys(j.plan[place{}])), inbound) {

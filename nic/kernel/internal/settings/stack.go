@@ -44,6 +44,7 @@ type job struct {
 	rejoin    bool                 // the NIC may be put into its bond
 	replaying bool                 // all settings are being applied, not a few
 	taps      map[string]procs.PID // by device file; nil until it is needed
+	dropping  bool                 // the NIC is known to be in drop-mode, so that nothing on it is in use
 	fresh     bool                 // the NIC's interface is not the one that they were read from
 }
 

@@ -144,6 +144,11 @@ func (st *stack) create(p place) (*target, error) {
 		return nil, err
 	}
 	link, err := st.c.LinkNamed(name)
+	if err == nil && st.misnumbered(link, u, lower, index) {
+		// A move would free its name for a second one. If it stays, its index is found missing.
+		_ = st.c.Do(unix.RTM_DELLINK, 0, nl.LinkMessage(link.Index()))
+		link, err = st.c.LinkNamed(name)
+	}
 	switch {
 	case u.Kind == kindVF && link.Device() != u.Function:
 		link, err = st.fetchVF(u.Function, name, index)
@@ -156,7 +161,7 @@ func (st *stack) create(p place) (*target, error) {
 	if err != nil {
 		return nil, err
 	}
-	if kind, _ := link.Kind(); u.Kind != kindVF && (kind != u.Kind || link.Lower() != lower) {
+	if u.Kind != kindVF && !u.describes(link, lower) {
 		return nil, errors.New("the name now belongs to another interface")
 	}
 	if u.Kind == kindVF && link.Index() != index && link.Flags&unix.IFF_UP == 0 {
@@ -166,6 +171,22 @@ func (st *stack) create(p place) (*target, error) {
 		}
 	}
 	return st.add(link, p.link), nil
+}
+
+func (u upper) describes(link nl.Link, lower uint32) bool {
+	kind, _ := link.Kind()
+	return kind == u.Kind && link.Lower() == lower
+}
+
+// misnumbered reports whether someone else has made an upper again, which is not
+// yet in use and could have its old index. NetworkManager makes its VLANs as soon as it sees their lower.
+func (st *stack) misnumbered(link nl.Link, u upper, lower, index uint32) bool {
+	inUse := link.Flags&unix.IFF_UP != 0 && !st.dropping
+	if !st.fresh || index == 0 || inUse || !u.describes(link, lower) {
+		return false
+	}
+	_, err := st.c.Link(index)
+	return errors.Is(err, unix.ENODEV)
 }
 
 // makeFromHome makes an upper beside its lower and then moves it, since only a
