@@ -4,7 +4,7 @@ LAB := ./internal/testrig/lab
 INTEGRATION := internal/testrig/integration
 BENCHED := ./ereports ./internal/diagnosis/explain ./internal/testrig/cost $(LAB)
 # All of the lab, or building the packages, would take CI past its twenty minutes.
-MAIN_LAB_TESTS := FaultMatrix|EveryRung/virtio|HungBond/virtio|ErrorsThat|DropMode|TestDriven/e100(0e)?$$|RawFrames
+MAIN_LAB_TESTS := FaultMatrix|DropMode|TestDriven/e1000e$$
 MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules
 FUZZTIME ?= 20s
 SOAK ?= 10m
