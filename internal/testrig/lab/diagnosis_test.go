@@ -95,7 +95,7 @@ func TestErrorsThatNeedNoReset(t *testing.T) {
 }
 
 func TestResponses(t *testing.T) {
-	g := boot(t, with(lab.E1000e, lab.Vmxnet3))
+	g := boot(t, with(lab.E1000e, lab.Virtio))
 	traffic(t, g, 0)
 	g.Sh("ip route add default via 10.0.0.1; ip route add default via 10.0.1.1 metric 9")
 
@@ -127,7 +127,7 @@ func TestResponses(t *testing.T) {
 		g.Ping(lab.Near(0)).Stop()
 	})
 	step(t, g, "an incurable NIC is retired only while another path works", func(t *testing.T) {
-		g.Inject(1, lab.DMAOff)
+		g.Inject(1, lab.DMAOff) // On virtio that takes a rebind, which is not allowed.
 		eventually(t, "its retirement", func() bool { return d.status("eth1").Retired })
 		g.Monitor("set_link nic0 off")
 		eventually(t, "its reinstatement", func() bool { return !d.status("eth1").Retired })
