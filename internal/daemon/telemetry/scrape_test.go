@@ -1,7 +1,9 @@
 package telemetry
 
 import (
+	"errors"
 	"flag"
+	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -15,6 +17,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	dto "github.com/prometheus/client_model/go"
+	"github.com/prometheus/common/expfmt"
 	otelprometheus "go.opentelemetry.io/otel/exporters/prometheus"
 	"pgregory.net/rapid"
 
@@ -37,6 +41,48 @@ func fetch(h http.Handler, target string) string {
 	page := httptest.NewRecorder()
 	h.ServeHTTP(page, httptest.NewRequest(http.MethodGet, target, nil))
 	return page.Body.String()
+}
+
+// fetchProtobuf has Prometheus's own library decode the page, and write it as text.
+func fetchProtobuf(t *rapid.T, h http.Handler, target string) string {
+	page, request := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, target, nil)
+	request.Header.Set("Accept", string(expfmt.NewFormat(expfmt.TypeProtoDelim)))
+	h.ServeHTTP(page, request)
+	format := expfmt.ResponseFormat(page.Header())
+	if format.FormatType() != expfmt.TypeProtoDelim {
+		t.Fatalf("the page is %s", page.Header().Get("Content-Type"))
+	}
+	var text strings.Builder
+	for decoder := expfmt.NewDecoder(page.Body, format); ; {
+		var family dto.MetricFamily
+		err := decoder.Decode(&family)
+		if errors.Is(err, io.EOF) {
+			return text.String()
+		}
+		if err == nil {
+			_, err = expfmt.MetricFamilyToText(&text, &family)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestTheScraperGetsTheFormatThatItPrefers(t *testing.T) {
+	const proto = "application/vnd.google.protobuf;proto=io.prometheus.client.MetricFamily;encoding=delimited"
+	for accept, want := range map[string]format{
+		"":    plainText{},
+		"*/*": plainText{},
+		proto: protobuf{},
+		proto + ";q=0.7,text/plain;version=0.0.4;q=0.3":              protobuf{},
+		proto + ";q=0.3,text/plain;version=0.0.4;q=0.7":              plainText{},
+		"application/openmetrics-text," + proto + ";q=0.5":           protobuf{},
+		"application/vnd.google.protobuf;proto=x;encoding=delimited": plainText{},
+	} {
+		if got := negotiate(accept); got != want {
+			t.Errorf("%q gets %T", accept, got)
+		}
+	}
 }
 
 var (
@@ -91,6 +137,9 @@ func TestThePageIsThatOfOpenTelemetrysExporter(t *testing.T) {
 			want := fetch(promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), target)
 			if diff := cmp.Diff(familiesOf(want), familiesOf(fetch(tel.Metrics(), target))); diff != "" {
 				r.Fatal(target, diff)
+			}
+			if diff := cmp.Diff(familiesOf(want), familiesOf(fetchProtobuf(r, tel.Metrics(), target))); diff != "" {
+				r.Fatal(target, "as protobuf", diff)
 			}
 		}
 	})
