@@ -25,17 +25,23 @@ func (h host) churn(commands func(round int) string) {
 	if err != nil {
 		h.b.Fatal(err)
 	}
+	began, rounds := time.Now(), make(chan int, 1)
 	go func() {
 		defer in.Close() //nolint:errcheck // Wait tells of any failure.
-		tick := time.Tick(100 * time.Millisecond)
-		for round := 0; h.b.Context().Err() == nil; round++ {
+		tick, round := time.Tick(100*time.Millisecond), 0
+		for ; h.b.Context().Err() == nil; round++ {
 			_, _ = io.WriteString(in, commands(round))
 			<-tick
 		}
+		rounds <- round
 	}()
 	h.b.Cleanup(func() {
 		if err := cmd.Wait(); err != nil {
 			h.b.Errorf("the churn ended early: %v: %s", err, &complaints)
+		}
+		// A slower churn would flatter the daemon.
+		if rate := float64(<-rounds) / time.Since(began).Seconds(); rate < 9 {
+			h.b.Errorf("the churn made only %.1f rounds a second", rate)
 		}
 	})
 }
