@@ -58,18 +58,22 @@ func (m *machine) reviewFailover(ctx context.Context) {
 	}
 }
 
-// moveBond changes this NIC's receive filters too.
 func (m *machine) moveBond(ctx context.Context, to *machine, reason string) (moved bool) {
-	err := m.mayWrite(ctx)
-	if err == nil {
-		err = m.activate(ctx, to)
-	}
+	err := m.activateIfFit(ctx, to)
 	if err == nil {
 		m.post(ereports.Ereport{Class: ereports.Failover, ENA: m.degradedENA, Detail: reason})
 	} else {
 		m.log().Warn("the bond was not moved", "error", err)
 	}
 	return err == nil
+}
+
+// activateIfFit checks this NIC first, since a move changes its receive filters too.
+func (m *machine) activateIfFit(ctx context.Context, to *machine) error {
+	if err := m.mayWrite(ctx); err != nil {
+		return err
+	}
+	return m.activate(ctx, to)
 }
 
 // activate also has the member ask its neighbours without delay.

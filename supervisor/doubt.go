@@ -76,7 +76,7 @@ func (m *machine) moveEarly(ctx context.Context, f watchdog.Finding) {
 	}
 	spare, err := m.sup.find(r.spare)
 	if err == nil {
-		err = m.activate(ctx, spare)
+		err = m.activate(ctx, spare) // This NIC is in doubt, so Leavable has stood in for mayWrite.
 	}
 	if err != nil {
 		m.history.movedNeedlessly(time.Now())
@@ -111,7 +111,7 @@ func (m *machine) reviewMove(ctx context.Context, v watchdog.Verdict) {
 		if !cured {
 			m.history.movedNeedlessly(time.Now())
 		}
-		if err := m.moveBack(ctx); err != nil {
+		if err := m.activateIfFit(ctx, m); err != nil {
 			outcome = "that has passed, but it could not be moved back: " + err.Error()
 		}
 	default:
@@ -144,11 +144,4 @@ func (m *machine) awaitCalls(ctx context.Context) bool {
 		m.callFromOtherMembers(ctx)
 	}
 	return false
-}
-
-func (m *machine) moveBack(ctx context.Context) error {
-	if err := m.mayWrite(ctx); err != nil {
-		return err
-	}
-	return m.activate(ctx, m)
 }

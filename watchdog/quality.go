@@ -44,8 +44,6 @@ type quality struct {
 	reporters map[string]uint64 // errors, by name
 }
 
-func (q *quality) expect(speed uint32) { q.usual = speed }
-
 func (q *quality) excuse() {
 	if !q.flapping {
 		q.losses = nil

@@ -29,8 +29,6 @@ func reported(r nic.Report) Finding {
 	return f
 }
 
-func (r *reports) expectLink() { r.hadLink = true }
-
 func (r *reports) collect(in *input, out *output) {
 	r.hadLink = r.hadLink || in.Carrier
 	for _, report := range in.Reports {

@@ -123,11 +123,11 @@ func (w *Watchdog) Restart() {
 }
 
 // Expect sets the speed below which the link is slow, in Mb/s. With 0 none is.
-func (w *Watchdog) Expect(speed uint32) { w.quality.expect(speed) }
+func (w *Watchdog) Expect(speed uint32) { w.quality.usual = speed }
 
 // ExpectLink says, after Restart, that the link has yet to return from a reset.
 // The NIC is then not taken for a port that nobody uses.
-func (w *Watchdog) ExpectLink() { w.reports.expectLink() }
+func (w *Watchdog) ExpectLink() { w.reports.hadLink = true }
 
 // Excuse says that the link's recent losses were an operator's doing.
 func (w *Watchdog) Excuse() { w.quality.excuse() }

@@ -7,6 +7,9 @@ import (
 // dead are the faults after which a device will not answer its driver again.
 const dead = nic.BusUnreachable | nic.BusConfigLost | nic.BusStopped
 
+// takesCommands reports whether a device with these faults still answers its driver.
+func takesCommands(faults nic.BusFault) bool { return faults&^nic.BusNoInterrupt == 0 }
+
 // sampleBus is called with b.mu held.
 func (d *device) sampleBus(b *binding, s nic.Sample, slow bool) nic.Bus {
 	var bus nic.Bus
@@ -50,7 +53,7 @@ func (d *device) faults(b *binding) nic.BusFault {
 	}
 	d.unmendable.Store(b.virtio != "" && faults&cutOff != 0)
 	// The status register cannot be believed while the bus is at fault.
-	if faults&^nic.BusNoInterrupt == 0 && !b.virtioRuns() {
+	if takesCommands(faults) && !b.virtioRuns() {
 		faults |= nic.BusStopped
 	}
 	return faults

@@ -68,7 +68,7 @@ func (d *device) Pass(context.Context) error {
 func (d *device) Detour(ctx context.Context, spare string) error {
 	b := d.current()
 	id, a := d.where()
-	if b == nil || b.virtio == "" || d.gate == nil || standby(id.Name, a.Bond) || d.faults(b)&^nic.BusNoInterrupt == 0 {
+	if b == nil || b.virtio == "" || d.gate == nil || standby(id.Name, a.Bond) || takesCommands(d.faults(b)) {
 		return nil
 	}
 	address, dir := sysfs.Text(sysfs.Net+"/"+a.Bond+"/address"), sysfs.Net+"/"+spare
@@ -94,7 +94,7 @@ func (d *device) leaveBond(c *nl.Conn, b *binding) error {
 	bond := bondOf(id.Name)
 	// Leaving changes the receive filter, which can hang the host on a device
 	// that does not answer. The reset that such a device gets removes it at once.
-	if bond == "" || len(workingMembers(bond, id.Name)) == 0 || d.faults(b)&^nic.BusNoInterrupt != 0 {
+	if bond == "" || len(workingMembers(bond, id.Name)) == 0 || !takesCommands(d.faults(b)) {
 		return nil
 	}
 	if err := c.SetLink(b.index, nl.U32(unix.IFLA_MASTER, 0)); err != nil {
@@ -117,7 +117,7 @@ func (d *device) Leavable(faults nic.BusFault) bool {
 	if b == nil || a.Bond == "" || standby(id.Name, a.Bond) {
 		return false
 	}
-	return faults&^nic.BusNoInterrupt == 0 || b.virtio == "" && !strings.HasPrefix(sysfs.Text(sysfs.Net+"/"+a.Bond+"/bonding/fail_over_mac"), "follow")
+	return takesCommands(faults) || b.virtio == "" && !strings.HasPrefix(sysfs.Text(sysfs.Net+"/"+a.Bond+"/bonding/fail_over_mac"), "follow")
 }
 
 // Activate makes the device the active member of that bond.

@@ -110,20 +110,12 @@ func (d *device) reattach(ctx context.Context) {
 
 // holds reports whether an interface belongs to one of the host's devices.
 func (h *Host) holds(index uint32) bool {
-	for _, d := range h.all() {
-		if b := d.bound.Load(); b != nil && b.index == index {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(h.all(), func(d *device) bool { return d.is(index) })
 }
 
 // arms is holds, for those that are not only observed.
 func (h *Host) arms(index uint32) bool {
-	return slices.ContainsFunc(h.all(), func(d *device) bool {
-		b := d.bound.Load()
-		return b != nil && b.index == index && d.armed.Load()
-	})
+	return slices.ContainsFunc(h.all(), func(d *device) bool { return d.is(index) && d.armed.Load() })
 }
 
 // bind makes link the device's interface.

@@ -93,7 +93,11 @@ func (s site) offers() []nic.Offer {
 	return all
 }
 
-const notPCI = "it is not a PCI device"
+const (
+	notPCI   = "it is not a PCI device"
+	noBridge = "there is no bridge above the device"
+	lockdown = "the kernel is locked down, and allows no write to config space"
+)
 
 // whyNot explains a rung that offers has left out.
 func (s site) whyNot(rung nic.Rung) string {
@@ -114,13 +118,13 @@ func (s site) whyNot(rung nic.Rung) string {
 	case !s.PCI:
 		return notPCI
 	case rung == nic.RungMend:
-		return "the kernel is locked down, and allows no write to config space"
+		return lockdown
 	case rung == nic.RungFunction:
 		return "the kernel has no reset for this function alone"
 	case s.function().Has("physfn"):
 		return "it is a virtual function, which no rescan would find again"
 	case s.Port.Function == "":
-		return "there is no bridge above the device"
+		return noBridge
 	}
 	return "the kernel is locked down, and has no bus reset of its own before Linux 6.13"
 }
@@ -181,7 +185,7 @@ func (s site) whyNoFence() string {
 	case s.driver.Dead.Is == drivers.Hangs:
 		return "the driver ignores one"
 	case s.Port.Function == "":
-		return "there is no bridge above the device"
+		return noBridge
 	case s.lockedDown:
 		return "the kernel is locked down"
 	}

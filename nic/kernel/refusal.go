@@ -3,7 +3,6 @@ package kernel
 import (
 	"cmp"
 
-	"github.com/nicwarden/nicwarden/internal/diagnosis/drivers"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -25,7 +24,7 @@ func (r *reset) refusal() error {
 		}
 		return r.inOrder(^dead)
 	case rung == nic.RungBus && !r.whole:
-		return unsafeBecause("the bus holds another device")
+		return errSharedBus
 	case rung == nic.RungBus, rung == nic.RungRemove:
 		return cmp.Or(r.wakeRefusal(), r.removeRefusal())
 	}
@@ -33,11 +32,10 @@ func (r *reset) refusal() error {
 }
 
 func (r *reset) mendRefusal() error {
+	if err := r.checkMendable(); err != nil {
+		return err
+	}
 	switch {
-	case r.sick&dead != 0:
-		return unsafeBecause("the device has lost more than its config space")
-	case r.sick&cutOff != 0 && r.b.virtio != "":
-		return unsafeBecause("a virtio device sets its queues up only for a new driver")
 	case r.sick != 0 && r.at.lockedDown:
 		return errLockdown
 	case r.sick&cutOff == 0 && r.offer.Rung == nic.RungMend: // The link is left alone.
@@ -54,15 +52,6 @@ func (r *reset) wakeRefusal() error {
 }
 
 func (r *reset) removeRefusal() error {
-	hopeless := (r.sick&dead != 0 || r.stuck()) && r.sick&nic.BusUnreachable == 0
-	switch {
-	case r.at.driver.Dead.Is != drivers.MayNeedFence && r.stuck():
-		return unsafeBecause("the kernel's RTNL lock is stuck, and no fence would make " + r.at.driver.Name + " let go of it")
-	case !hopeless, r.whole && r.at.whyNoFence() == "":
-	case r.stuck():
-		return unsafeBecause("the kernel's RTNL lock is stuck, and the device cannot be fenced")
-	case r.b.virtio != "" && commandsOnExit(r.c, r.b):
-		return unsafeBecause("the driver would wait for the device for ever, and the device cannot be fenced")
-	}
-	return nil
+	_, err := r.needsFence(func() bool { return r.sick&nic.BusUnreachable == 0 })
+	return err
 }

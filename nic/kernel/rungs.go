@@ -23,7 +23,10 @@ import (
 // cutOff are the faults in which a device misses what its driver writes, or cannot fetch it.
 const cutOff = nic.BusNoMaster | nic.BusNoDecode
 
-var errLockdown = unsafeBecause("the kernel is locked down, and allows no write to config space")
+var (
+	errLockdown  = unsafeBecause(lockdown)
+	errSharedBus = unsafeBecause("the bus holds another device")
+)
 
 func (r *reset) mend() error {
 	restart, err := r.restoreConfig()
@@ -37,15 +40,11 @@ func (r *reset) mend() error {
 // restoreConfig puts config space back, and reports whether the driver has to
 // set the device up again.
 func (r *reset) restoreConfig() (restart bool, err error) {
-	switch {
-	case r.b == nil:
+	if r.b == nil {
 		return false, nic.ErrAbsent
-	case r.sick&dead != 0:
-		return false, unsafeBecause("the device has lost more than its config space")
-	case r.sick&cutOff != 0 && r.b.virtio != "":
-		return false, unsafeBecause("a virtio device sets its queues up only for a new driver")
-	case r.sick == 0:
-		return false, nil
+	}
+	if err := r.checkMendable(); err != nil || r.sick == 0 {
+		return false, err
 	}
 	restart, err = r.at.function().Unmask()
 	if r.sick&cutOff != 0 && err == nil {
@@ -56,6 +55,17 @@ func (r *reset) restoreConfig() (restart bool, err error) {
 	}
 	r.sick = r.faults(r.b)
 	return restart, err
+}
+
+// checkMendable refuses the faults that putting config space back does not cure.
+func (r *reset) checkMendable() error {
+	switch {
+	case r.sick&dead != 0:
+		return unsafeBecause("the device has lost more than its config space")
+	case r.sick&cutOff != 0 && r.b.virtio != "":
+		return unsafeBecause("a virtio device sets its queues up only for a new driver")
+	}
+	return nil
 }
 
 func (r *reset) recoverHealth() error {
@@ -201,7 +211,7 @@ func (r *reset) resetBus() error {
 		return r.cyclePort()
 	}
 	if !r.whole {
-		return unsafeBecause("the bus holds another device")
+		return errSharedBus
 	}
 	if err := r.remove(); err != nil {
 		return err
@@ -221,25 +231,34 @@ func (r *reset) remove() error {
 	if r.whole {
 		functions = append(functions, siblings(r.at.location)...)
 	}
-	// One that reads all ones is as good as fenced.
-	hopeless := (r.sick&dead != 0 || r.stuck()) && r.at.function().Answers()
-	fence := r.whole && r.at.whyNoFence() == ""
-	switch {
-	case r.at.driver.Dead.Is != drivers.MayNeedFence && r.stuck():
-		return unsafeBecause("the kernel's RTNL lock is stuck, and no fence would make " + r.at.driver.Name + " let go of it")
-	case hopeless && fence:
-	case hopeless && r.stuck():
-		return unsafeBecause("the kernel's RTNL lock is stuck, and the device cannot be fenced")
-	case hopeless && r.b != nil && r.b.virtio != "" && commandsOnExit(r.c, r.b):
-		return unsafeBecause("the driver would wait for the device for ever, and the device cannot be fenced")
+	fence, err := r.needsFence(r.at.function().Answers)
+	if err != nil {
+		return err
 	}
 	if err := cmp.Or(r.ctx.Err(), r.at.Port.Hold()); err != nil {
 		return err
 	}
-	if hopeless && fence {
+	if fence {
 		return r.removeFenced(functions)
 	}
 	return r.removeAll(functions)
+}
+
+// needsFence reports whether a removal must be fenced, and refuses one that could hang the host.
+func (r *reset) needsFence(answers func() bool) (bool, error) {
+	// One that reads all ones is as good as fenced.
+	hopeless := (r.sick&dead != 0 || r.stuck()) && answers()
+	switch {
+	case r.at.driver.Dead.Is != drivers.MayNeedFence && r.stuck():
+		return false, unsafeBecause("the kernel's RTNL lock is stuck, and no fence would make " + r.at.driver.Name + " let go of it")
+	case hopeless && r.whole && r.at.whyNoFence() == "":
+		return true, nil
+	case hopeless && r.stuck():
+		return false, unsafeBecause("the kernel's RTNL lock is stuck, and the device cannot be fenced")
+	case hopeless && r.b != nil && r.b.virtio != "" && commandsOnExit(r.c, r.b):
+		return false, unsafeBecause("the driver would wait for the device for ever, and the device cannot be fenced")
+	}
+	return false, nil
 }
 
 // commandsOnExit reports whether unregistering would send the device a command.
