@@ -171,3 +171,19 @@ func (d *device) onMember(ctx context.Context, which nic.Device, call func(membe
 	}
 	return do(ctx, &d.slots.member, d.allow(d.timeout), func(ctx context.Context) error { return call(m, ctx) })
 }
+
+// An admitter is a device whose settings take so long to read that traffic should not wait for it.
+type admitter interface {
+	// Admit stops dropping frames until the next Drop. In all else drop-mode lasts until Pass.
+	Admit(ctx context.Context) error
+}
+
+// admits leaves out a member whose bond works without it: no traffic waits for that.
+func (d *device) admits() bool {
+	_, ok := d.raw.(admitter)
+	return ok && !d.raw.Info().TeamWorks
+}
+
+func (d *device) admit(ctx context.Context) error {
+	return do(ctx, &d.slots.pass, d.allow(d.timeout/optionalDivisor), d.raw.(admitter).Admit)
+}

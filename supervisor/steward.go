@@ -27,22 +27,6 @@ type steward interface {
 	LeaveSockets(leave bool)
 }
 
-// An admitter is a device whose settings take so long to read that traffic should not wait for it.
-type admitter interface {
-	// Admit stops dropping frames until the next Drop. In all else drop-mode lasts until Pass.
-	Admit(ctx context.Context) error
-}
-
-// admits leaves out a member whose bond works without it: no traffic waits for that.
-func (d *device) admits() bool {
-	_, ok := d.raw.(admitter)
-	return ok && !d.raw.Info().TeamWorks
-}
-
-func (d *device) admit(ctx context.Context) error {
-	return do(ctx, &d.slots.pass, d.allow(d.timeout/optionalDivisor), d.raw.(admitter).Admit)
-}
-
 func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
 	if d.steward == nil {
 		return deadline.Call(ctx, &d.slots.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))

@@ -44,6 +44,7 @@ var (
 	rxStall       = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true}
 	rxStallLikely = symptom{Class: ereports.DeviceStall, Remedy: nic.RungLink, Receive: true, Certainty: Likely, Hearsay: true}
 	silence       = symptom{Class: ereports.LinkSilent, Remedy: nic.RungLink, Receive: true, Certainty: Possible, Hearsay: true}
+	closed        = symptom{Class: ereports.DeviceInvalidState, Remedy: nic.RungLink}
 	noResponse    = symptom{Class: ereports.DeviceNoResponse, Remedy: nic.RungRebind}
 	busDisabled   = symptom{Class: ereports.BusDisabled, Remedy: nic.RungMend}
 	fatalBusError = symptom{Class: ereports.BusUncorrectable, Remedy: nic.RungFunction}

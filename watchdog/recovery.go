@@ -3,9 +3,6 @@ package watchdog
 import (
 	"cmp"
 	"slices"
-
-	"github.com/nicwarden/nicwarden/ereports"
-	"github.com/nicwarden/nicwarden/nic"
 )
 
 // withdrawal follows an interface that its driver has closed or deleted.
@@ -52,5 +49,3 @@ func (w *Watchdog) explainRecovery(signs []Finding) []Finding {
 	all[0].Age, all[0].Evidence = age, w.evidence(all[0].Evidence)
 	return all
 }
-
-var closed = symptom{Class: ereports.DeviceInvalidState, Remedy: nic.RungLink}

@@ -122,6 +122,10 @@ func (w *Watchdog) Restart() {
 	w.quality.restart()
 }
 
+// SetProbe changes the Config's Probe. A caller that stops sending probes must
+// say so with 0, or their missing answers would be taken for silence.
+func (w *Watchdog) SetProbe(every time.Duration) { w.cfg.Probe = every }
+
 // Expect sets the speed below which the link is slow, in Mb/s. With 0 none is.
 func (w *Watchdog) Expect(speed uint32) { w.quality.usual = speed }
 

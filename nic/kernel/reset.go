@@ -157,36 +157,6 @@ func (r *reset) checkVictims() error {
 	return nil
 }
 
-// lockStuck reports whether the RTNL lock has been unavailable for that long.
-func (d *device) lockStuck(ctx context.Context, patience time.Duration) bool {
-	wait := d.lockWait.Load()
-	if wait == nil {
-		wait = &lockWait{began: time.Now(), done: make(chan struct{})}
-		d.lockWait.Store(wait)
-		go func() {
-			defer close(wait.done)
-			defer d.lockWait.Store(nil)
-			if c, err := nl.Dial(context.WithoutCancel(ctx)); err == nil {
-				const loopback = 1
-				_, _ = c.Link(loopback)
-				c.Close()
-			}
-		}()
-	}
-	select {
-	case <-wait.done:
-		return false
-	case <-ctx.Done():
-	case <-time.After(patience - time.Since(wait.began)):
-	}
-	return true
-}
-
-type lockWait struct {
-	began time.Time
-	done  chan struct{}
-}
-
 // inOrder refuses the rungs that need the driver to talk to its device. Some
 // drivers wait for a dead one for ever, holding the RTNL lock.
 func (r *reset) inOrder(tolerated nic.BusFault) error {
