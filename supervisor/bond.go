@@ -18,9 +18,9 @@ type member interface {
 	Broadcast(ctx context.Context) error
 }
 
-// callFromOtherMembers gives a member on standby something to hear. It may not
+// broadcastFromOthers gives a member on standby something to hear. It may not
 // ask the neighbours, and on a quiet segment would seem deaf.
-func (m *machine) callFromOtherMembers(ctx context.Context) {
+func (m *machine) broadcastFromOthers(ctx context.Context) {
 	for _, other := range m.members(m.dev.raw.Info().Team) {
 		if v, _ := other.board.read(); v.phase == watching && !v.paused() && v.sample.Carrier && other.policy.Watchdog.Probe != 0 {
 			if err := m.dev.onMember(ctx, other.dev.raw, member.Broadcast); err != nil {

@@ -167,7 +167,7 @@ func onSilence(e evidence, ladder []nic.Rung, b bond, h history, p Policy) respo
 	if e.certainty == watchdog.Possible || h.relapse(e.onset) || e.onset.Sub(e.linkUpAt) < p.SilencePatience {
 		due, reason = e.onset.Add(p.SilencePatience), "which keeps the interface, once, since that has lasted "+when.Brief(p.SilencePatience)
 	}
-	holdDown := h.inVainAt.Add(longestWait)
+	holdDown := h.ineffectiveAt.Add(longestWait)
 	switch {
 	case p.Observe:
 		return response{action: report, reason: sound + "and is only observed"}

@@ -71,7 +71,7 @@ func highest(r nic.Rung) fact       { return func(s *situation) { s.Highest = r 
 func failed(r nic.Rung) fact        { return func(s *situation) { s.climb.failed = r } }
 func patience(d time.Duration) fact { return func(s *situation) { s.SilencePatience = d } }
 func lasting(d time.Duration) fact  { return func(s *situation) { s.onset = s.now.Add(-d) } }
-func inVain(ago time.Duration) fact { return func(s *situation) { s.inVainAt = s.now.Add(-ago) } }
+func inVain(ago time.Duration) fact { return func(s *situation) { s.ineffectiveAt = s.now.Add(-ago) } }
 func moved(ago time.Duration) fact  { return func(s *situation) { s.failedOverAt = s.now.Add(-ago) } }
 func answered(ago time.Duration) fact {
 	return func(s *situation) { s.bond.answeredAt = s.now.Add(-ago) }

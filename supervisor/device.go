@@ -23,7 +23,7 @@ const (
 const (
 	// settingsPerTimeout is how many settings double the deadlines of whatever goes through them all.
 	settingsPerTimeout = 10000
-	// handBackLimit only backs up the steward's own patience.
+	// handBackLimit only backs up the tracker's own patience.
 	handBackLimit = 20 * time.Second
 )
 
@@ -31,7 +31,7 @@ const (
 // has its own slot, so that a stuck one cannot hold up the reset that frees it.
 type device struct {
 	raw     nic.Device
-	steward steward // nil unless raw is one
+	tracker dependencyTracker // nil unless raw is one
 	timeout time.Duration
 	size    int           // how many settings it has
 	grace   time.Duration // of its driver, in the last sample
@@ -52,7 +52,7 @@ type device struct {
 
 func newDevice(raw nic.Device, timeout time.Duration) *device {
 	d := &device{raw: raw, timeout: timeout, made: time.Now(), resets: map[nic.Rung]*deadline.Slot{}}
-	d.steward, _ = raw.(steward)
+	d.tracker, _ = raw.(dependencyTracker)
 	for _, rung := range nic.Ladder() {
 		d.resets[rung] = new(deadline.Slot)
 	}

@@ -13,12 +13,12 @@ import (
 const (
 	// clearedAfter is how long a doubted member must look well to get its bond back.
 	clearedAfter = 500 * time.Millisecond
-	// callEvery spaces out the calls to a member that may be deaf.
-	callEvery = time.Second
-	// callTakes is how long a call from another member has to arrive.
-	callTakes = 15 * time.Millisecond
-	// callsToHear are more than a switch that is cut off sends of its own.
-	callsToHear = 3
+	// broadcastEvery spaces out the broadcasts to a member that may be deaf.
+	broadcastEvery = time.Second
+	// broadcastTakes is how long a broadcast from another member has to arrive.
+	broadcastTakes = 15 * time.Millisecond
+	// broadcastsToHear are more than a switch that is cut off sends of its own.
+	broadcastsToHear = 3
 )
 
 // A leaver is a member that can say whether its bond uses it, and can safely be moved off it now.
@@ -29,15 +29,15 @@ type leaver interface {
 // An earlyMove is a move of a bond off a member that is only doubted. It is told
 // as part of the incident or the silence that follows, or else when it is over.
 type earlyMove struct {
-	to       string
-	why      watchdog.Finding
-	at       time.Time
-	after    time.Duration // the first sign
-	from     nic.Sample
-	unheard  int // calls that have yet to arrive, to clear it of a silence
-	calls    int
-	unwellAt time.Time
-	curedAt  time.Time // the history's, at the move
+	to          string
+	why         watchdog.Finding
+	at          time.Time
+	after       time.Duration // the first sign
+	from        nic.Sample
+	unheard     int // broadcasts that have yet to arrive, to clear it of a silence
+	calls       int
+	unhealthyAt time.Time
+	curedAt     time.Time // the history's, at the move
 }
 
 // followDoubt moves a bond off a member at the first firm sign, and back if that comes to nothing.
@@ -48,18 +48,18 @@ func (m *machine) followDoubt(ctx context.Context, v watchdog.Verdict) {
 		return
 	}
 	dev, ok := m.dev.raw.(leaver)
-	// The flow's end and the neighbours' silence may be the network's. A call from next door is not.
+	// The flow's end and the neighbours' silence may be the network's. Another member's broadcast is not.
 	unanswered := v.Hurry != 0 && !v.Calm && m.sample.RxStopped != 0
 	if !ok || v.Doubt == nil && !unanswered || m.phase != watching || !m.writes() || m.silent() || !dev.Leavable(m.sample.Bus.Faults) {
 		return
 	}
-	sinceCall := time.Since(m.path.calledAt)
-	if unanswered && sinceCall >= callEvery {
-		m.path.calledAt, sinceCall = time.Now(), 0
-		m.dog.Called()
-		m.callFromOtherMembers(ctx)
+	sinceBroadcast := time.Since(m.path.broadcastAt)
+	if unanswered && sinceBroadcast >= broadcastEvery {
+		m.path.broadcastAt, sinceBroadcast = time.Now(), 0
+		m.dog.ExpectBroadcast()
+		m.broadcastFromOthers(ctx)
 	}
-	if f := v.Doubt; f != nil && (f.Certainty == watchdog.Certain || sinceCall >= callTakes && sinceCall < f.Age) {
+	if f := v.Doubt; f != nil && (f.Certainty == watchdog.Certain || sinceBroadcast >= broadcastTakes && sinceBroadcast < f.Age) {
 		m.moveEarly(ctx, *f)
 	}
 }
@@ -84,20 +84,20 @@ func (m *machine) moveEarly(ctx context.Context, f watchdog.Finding) {
 		return
 	}
 	now := time.Now()
-	m.move = &earlyMove{to: r.spare, why: f, at: now, after: f.Age + now.Sub(began), from: m.sample, unwellAt: now, curedAt: m.history.curedAt}
+	m.move = &earlyMove{to: r.spare, why: f, at: now, after: f.Age + now.Sub(began), from: m.sample, unhealthyAt: now, curedAt: m.history.curedAt}
 	if f.Certainty != watchdog.Certain {
-		m.move.unheard = callsToHear
+		m.move.unheard = broadcastsToHear
 	}
 	m.log().Info(r.reason, "doubt", f.Detail)
 }
 
 func (m *machine) reviewMove(ctx context.Context, v watchdog.Verdict) {
 	mv, s := m.move, m.sample
-	if mv.unheard > 0 && m.phase == watching && m.awaitCalls(ctx) {
+	if mv.unheard > 0 && m.phase == watching && m.awaitBroadcasts(ctx) {
 		return
 	}
 	if v.Suspect || v.Doubt != nil || mv.unheard > 0 || m.phase != watching {
-		mv.unwellAt = time.Now()
+		mv.unhealthyAt = time.Now()
 	}
 	cured, away := m.history.curedAt != mv.curedAt, time.Since(mv.at).Round(time.Millisecond)
 	var outcome string
@@ -106,7 +106,7 @@ func (m *machine) reviewMove(ctx context.Context, v watchdog.Verdict) {
 		if !cured && m.phase == watching {
 			outcome = "its link has changed since"
 		}
-	case min(time.Since(mv.unwellAt), time.Since(m.history.curedAt)) >= clearedAfter:
+	case min(time.Since(mv.unhealthyAt), time.Since(m.history.curedAt)) >= clearedAfter:
 		outcome = fmt.Sprintf("that has passed, and it was moved back after %v", away)
 		if !cured {
 			m.history.movedNeedlessly(time.Now())
@@ -123,8 +123,8 @@ func (m *machine) reviewMove(ctx context.Context, v watchdog.Verdict) {
 	}
 }
 
-// awaitCalls reports whether too few have arrived in time, so that the move has become a failover for silence.
-func (m *machine) awaitCalls(ctx context.Context) bool {
+// awaitBroadcasts reports whether too few have arrived in time, so that the move has become a failover for silence.
+func (m *machine) awaitBroadcasts(ctx context.Context) bool {
 	mv, s, w := m.move, m.sample, m.policy.Watchdog
 	if s.Arrivals != mv.from.Arrivals {
 		mv.from.Arrivals = s.Arrivals
@@ -132,16 +132,16 @@ func (m *machine) awaitCalls(ctx context.Context) bool {
 	}
 	switch {
 	case mv.unheard == 0 || !s.Carrier:
-	case (mv.calls >= 2*callsToHear || !m.writes()) && time.Since(mv.at) >= w.RxStall:
+	case (mv.calls >= 2*broadcastsToHear || !m.writes()) && time.Since(mv.at) >= w.RxStall:
 		r := moveTo(m.dev.raw.Info().Team, mv.to)
 		m.noteSilence(mv.why, r.reason)
 		m.failOver(ctx, r)
 		m.move = nil
 		return true
-	case m.writes() && time.Since(m.path.calledAt) >= w.Interval/2:
-		m.path.calledAt = time.Now()
+	case m.writes() && time.Since(m.path.broadcastAt) >= w.Interval/2:
+		m.path.broadcastAt = time.Now()
 		mv.calls++
-		m.callFromOtherMembers(ctx)
+		m.broadcastFromOthers(ctx)
 	}
 	return false
 }

@@ -140,7 +140,7 @@ func (m *machine) outlooks(ctx context.Context) ([]forecast.Outlook, error) {
 		}
 		gravest, _, _ := strings.Cut(fault.finding.Detail, "; ")
 		o := forecast.Outlook{Fault: fault.name, Means: fault.means, Class: fault.finding.Class, Detail: gravest, Rungs: []nic.Rung{}}
-		if err := m.climbOnPaper(ctx, dev, fault.finding, &o); err != nil {
+		if err := m.dryRun(ctx, dev, fault.finding, &o); err != nil {
 			return all, err
 		}
 		all = append(all, o)
@@ -164,9 +164,9 @@ func busFinding(faults nic.BusFault) watchdog.Finding {
 	return watchdog.Finding{}
 }
 
-// climbOnPaper follows choose through one pass up the ladder in which nothing cures. dev may be nil.
-func (m *machine) climbOnPaper(ctx context.Context, dev forecast.Device, f watchdog.Finding, o *forecast.Outlook) error {
-	e, offers, h := weigh([]watchdog.Finding{f}, time.Now()), m.offers(), history{}
+// dryRun follows choose through one pass up the ladder in which nothing cures. dev may be nil.
+func (m *machine) dryRun(ctx context.Context, dev forecast.Device, f watchdog.Finding, o *forecast.Outlook) error {
+	e, offers, h := summarize([]watchdog.Finding{f}, time.Now()), m.offers(), history{}
 	var refusals []string
 	r := choose(e, offers, h, m.policy)
 	for ; r.action == reset; r = choose(e, offers, h, m.policy) {
@@ -197,7 +197,7 @@ func (m *machine) climbOnPaper(ctx context.Context, dev forecast.Device, f watch
 // silenceOutlook is for a silence that has used up the patience.
 func (m *machine) silenceOutlook() forecast.Outlook {
 	now := time.Now()
-	e := weigh([]watchdog.Finding{{Certainty: watchdog.Possible, Age: m.policy.SilencePatience}}, now)
+	e := summarize([]watchdog.Finding{{Certainty: watchdog.Possible, Age: m.policy.SilencePatience}}, now)
 	r := choose(e, m.offers(), history{}, m.policy)
 	o := forecast.Outlook{Fault: "silence", Means: "nothing arrives, with no sign of a fault", Class: ereports.LinkSilent, Rungs: []nic.Rung{}, Why: r.reason}
 	if r.action == reset {

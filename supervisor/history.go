@@ -15,9 +15,9 @@ type history struct {
 	relapses int      // in a row, with no harsher rung left
 	crashes  int      // short lives of a driver process, in a row
 
-	silenceReset bool      // the present silence has had its reset
-	inVainAt     time.Time // when a reset for silence last brought nothing
-	failedOverAt time.Time
+	silenceReset  bool      // the present silence has had its reset
+	ineffectiveAt time.Time // when a reset for silence last brought nothing
+	failedOverAt  time.Time
 
 	needless   int // moves of its bond, on doubts that came to nothing
 	needlessAt time.Time
@@ -68,6 +68,6 @@ func (h *history) cured(inc *incident, now time.Time) {
 		h.cure = inc.cure
 	}
 	if inc.certainty != watchdog.Certain && !inc.prompt {
-		h.inVainAt = now
+		h.ineffectiveAt = now
 	}
 }

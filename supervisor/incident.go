@@ -19,20 +19,20 @@ const mostSteps = 100
 // An incident is one loss of service, from its first report to its end.
 type incident struct {
 	state.Recovery
-	trigger    trigger
-	certainty  watchdog.Certainty
-	findings   []watchdog.Finding // not yet posted
-	reason     string             // for the response
-	repeats    bool               // as that response said
-	resumed    bool               // an earlier process began it, or the driver has made the reset
-	invite     *invitation        // to a reset of a device that this one shares
-	order      *order             // of an operator who awaits the outcome
-	driverAt   time.Time          // when its driver was last seen at work on it; zero once that has ended
-	driverTold bool               // an error that the driver or the bus counted is what set it to work
-	unwellAt   time.Time          // when the NIC last looked so, outside drop-mode
-	needsQuery bool               // only a query may show that it has passed, and a pause allows none
+	trigger     trigger
+	certainty   watchdog.Certainty
+	findings    []watchdog.Finding // not yet posted
+	reason      string             // for the response
+	repeats     bool               // as that response said
+	resumed     bool               // an earlier process began it, or the driver has made the reset
+	invite      *invitation        // to a reset of a device that this one shares
+	order       *order             // of an operator who awaits the outcome
+	driverAt    time.Time          // when its driver was last seen at work on it; zero once that has ended
+	driverTold  bool               // an error that the driver or the bus counted is what set it to work
+	unhealthyAt time.Time          // when the NIC last looked so, outside drop-mode
+	needsQuery  bool               // only a query may show that it has passed, and a pause allows none
 
-	putOff putOff // while it is suspended
+	suspension suspension // while it is suspended
 
 	steps     []timeline.Step // not yet told
 	discarded uint64          // by drop-mode before it

@@ -20,18 +20,18 @@ type invitation struct {
 	done  <-chan struct{} // closed by the host once the reset is over
 }
 
-// guestPatience allows for a guest that is still checking itself after the previous rung.
-func (m *machine) guestPatience() time.Duration {
+// peerTimeout allows for a guest that is still checking itself after the previous rung.
+func (m *machine) peerTimeout() time.Duration {
 	return 2*m.policy.LinkTimeout + applyFactor*m.dev.timeout
 }
 
 // invitePeers returns when every device that a rung hits is in drop-mode.
 func (m *machine) invitePeers(offer nic.Offer, inc *incident) (done func(), err error) {
 	over := make(chan struct{})
-	patience := time.NewTimer(m.dev.allow(m.guestPatience()))
+	patience := time.NewTimer(m.dev.allow(m.peerTimeout()))
 	defer patience.Stop()
 	for _, id := range offer.Hits {
-		inv := &invitation{ena: inc.ena(), host: m.id.Name, rung: offer.Rung, limit: m.guestPatience() + m.dev.resetLimit(offer.Rung),
+		inv := &invitation{ena: inc.ena(), host: m.id.Name, rung: offer.Rung, limit: m.peerTimeout() + m.dev.resetLimit(offer.Rung),
 			ready: make(chan struct{}), done: over}
 		if p := m.peer(id); p == nil || !p.invite(inv, patience.C) {
 			close(over)

@@ -101,9 +101,9 @@ func (m *machine) adopt(ctx context.Context, want nic.Settings, snap nic.Snapsho
 func (m *machine) tellMissing(ctx context.Context) bool {
 	m.dev.size = len(m.record.Learned) + len(m.record.Owed)
 	r, text := m.dev.review(context.WithoutCancel(ctx), m.record.Owed), ""
-	changed := m.writeOff(r.lapsed, r.final)
+	changed := m.dropMissing(r.lapsed, r.final)
 	if len(m.record.Owed) > 0 {
-		text = "these would not come back: " + strings.Join(r.owed, ", ")
+		text = "these would not come back: " + strings.Join(r.stillMissing, ", ")
 	}
 	m.setCondition(missingSettings, text)
 	return changed

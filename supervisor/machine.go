@@ -70,8 +70,8 @@ func newMachine(s *Supervisor, dev nic.Device, p Policy) *machine {
 	if t, ok := dev.(timed); ok && !p.Poll {
 		t.UseTimer()
 	}
-	if m.dev.steward != nil {
-		m.dev.steward.LeaveSockets(p.LeaveSockets || p.Observe)
+	if m.dev.tracker != nil {
+		m.dev.tracker.LeaveSockets(p.LeaveSockets || p.Observe)
 	}
 	info := dev.Info()
 	m.reporter = newReporter(s.cfg, info, m.saveTold)
@@ -92,7 +92,7 @@ func newMachine(s *Supervisor, dev nic.Device, p Policy) *machine {
 
 func (m *machine) run(ctx context.Context) {
 	defer m.enter(stopped)
-	defer m.examineLinks()()
+	defer m.annotateLinks()()
 	defer m.postFolded(true)
 	m.begin(ctx)
 	alerts := m.dev.raw.Info().Alerts
@@ -149,7 +149,7 @@ func (m *machine) begin(ctx context.Context) {
 	m.inherit(told)
 	switch {
 	case left.ENA == 0 && told.Lost != 0:
-		m.incident, m.loss = &incident{Recovery: state.Recovery{ENA: told.Lost}, unwellAt: time.Now(), needsQuery: true}, why
+		m.incident, m.loss = &incident{Recovery: state.Recovery{ENA: told.Lost}, unhealthyAt: time.Now(), needsQuery: true}, why
 		m.enter(heldBack)
 	case left.ENA == 0:
 	case m.policy.Observe:
@@ -157,7 +157,7 @@ func (m *machine) begin(ctx context.Context) {
 	case m.paused():
 		m.incident = resumedIncident(left)
 		m.suspend()
-		m.incident.putOff.up = left.Whole && m.record.Learned[nic.KeyAdmin].Value == "up"
+		m.incident.suspension.up = left.Whole && m.record.Learned[nic.KeyAdmin].Value == "up"
 	default:
 		m.incident = resumedIncident(left)
 		_, _ = m.dev.peek(ctx) // For its driver's grace.
@@ -212,7 +212,7 @@ func (m *machine) watch(ctx context.Context) (none watchdog.Verdict) {
 		return none
 	}
 
-	m.dog.SetNICs(m.sup.count())
+	m.dog.SetNICCount(m.sup.count())
 	v := m.dog.Observe(time.Now(), m.sample)
 	m.followPath(ctx, v.Errors, m.postErrors(v))
 	m.followDoubt(ctx, v)
@@ -236,7 +236,7 @@ func (m *machine) watch(ctx context.Context) (none watchdog.Verdict) {
 		m.retryMissing(ctx)
 	}
 	if m.phase == suspended { // Only test frames could show that it works.
-		m.incident.putOff.see(m.sample)
+		m.incident.suspension.see(m.sample)
 		return none
 	}
 	if m.phase != watching {

@@ -29,29 +29,29 @@ var mediumEvery = map[ereports.Class]time.Duration{
 	ereports.LinkFlapping: 5 * time.Minute, ereports.LinkErrors: 5 * time.Minute,
 }
 
-// An examiner is a History that adds a reading of the medium to ereports of the
+// A mediumAnnotator is a History that adds a reading of the medium to ereports of the
 // link. It reads aside from the machine, and meanwhile holds back that ereport
 // and those after it, which keeps their order. It holds up no loss of service,
 // and reads nothing in a pause.
-type examiner struct {
+type mediumAnnotator struct {
 	sink    History
 	dev     mediumReader
 	slot    deadline.Slot
 	reading sync.WaitGroup
 
 	mu     sync.Mutex
-	held   []ereports.Ereport             // guarded by mu; the first awaits a reading
-	cancel func()                         // guarded by mu; ends that
-	last   map[ereports.Class]examination // guarded by mu
+	held   []ereports.Ereport              // guarded by mu; the first awaits a reading
+	cancel func()                          // guarded by mu; ends that
+	last   map[ereports.Class]mediumResult // guarded by mu
 }
 
-type examination struct {
+type mediumResult struct {
 	at      time.Time
 	reading medium.Reading
 	finding medium.Finding
 }
 
-func (x *examiner) Post(e ereports.Ereport) {
+func (x *mediumAnnotator) Post(e ereports.Ereport) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.held = append(x.held, e)
@@ -64,7 +64,7 @@ func (x *examiner) Post(e ereports.Ereport) {
 }
 
 // giveUp posts all that is held as it is.
-func (x *examiner) giveUp() {
+func (x *mediumAnnotator) giveUp() {
 	if x.cancel != nil {
 		x.cancel()
 	}
@@ -75,7 +75,7 @@ func (x *examiner) giveUp() {
 }
 
 // advance posts what is held, up to the next ereport that is due a reading.
-func (x *examiner) advance() {
+func (x *mediumAnnotator) advance() {
 	for ; len(x.held) > 0; x.held = x.held[1:] {
 		class := x.held[0].Class
 		before, every := x.last[class], mediumEvery[class]
@@ -84,7 +84,7 @@ func (x *examiner) advance() {
 			continue
 		}
 		ctx, cancel := context.WithCancel(context.Background())
-		x.cancel, x.last[class] = cancel, examination{at: time.Now()}
+		x.cancel, x.last[class] = cancel, mediumResult{at: time.Now()}
 		x.reading.Go(func() {
 			defer cancel()
 			x.examine(ctx, class, before.reading)
@@ -93,7 +93,7 @@ func (x *examiner) advance() {
 	}
 }
 
-func (x *examiner) examine(ctx context.Context, class ereports.Class, before medium.Reading) {
+func (x *mediumAnnotator) examine(ctx context.Context, class ereports.Class, before medium.Reading) {
 	r, err := deadline.Call(ctx, &x.slot, mediumLimit, x.dev.ReadMedium)
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -103,7 +103,7 @@ func (x *examiner) examine(ctx context.Context, class ereports.Class, before med
 	e := x.held[0]
 	if err == nil {
 		f := medium.Judge(class, r, before)
-		x.last[class] = examination{time.Now(), r, f}
+		x.last[class] = mediumResult{time.Now(), r, f}
 		// A driver says why only while the link is down, and a module says it only once.
 		if down := x.last[ereports.LinkDown]; class == ereports.LinkFlapping && f.Text == "" && down.finding.Text != "" && time.Since(down.at) < sameTrouble {
 			f = medium.Finding{Text: "at an earlier loss: " + down.finding.Text, Suspects: down.finding.Suspects}
@@ -130,14 +130,14 @@ func explained(e ereports.Ereport, r medium.Reading, f medium.Finding) ereports.
 	return e
 }
 
-// examineLinks puts an examiner before the history, if the device has a medium
+// annotateLinks puts a mediumAnnotator before the history, if the device has a medium
 // to read. end posts what it still holds.
-func (m *machine) examineLinks() (end func()) {
+func (m *machine) annotateLinks() (end func()) {
 	dev, ok := m.dev.raw.(mediumReader)
 	if !ok {
 		return func() {}
 	}
-	x := &examiner{sink: m.sink, dev: dev, last: map[ereports.Class]examination{}}
+	x := &mediumAnnotator{sink: m.sink, dev: dev, last: map[ereports.Class]mediumResult{}}
 	m.sink = x
 	return func() {
 		x.mu.Lock()

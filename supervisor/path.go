@@ -17,7 +17,7 @@ type path struct {
 	epoch, received, replies uint64 // in the last sample that was watched
 	answeredAt               time.Time
 	silentAt                 time.Time // when the present trouble was told
-	calledAt                 time.Time // by the other members of its bond
+	broadcastAt              time.Time // by the other members of its bond
 	oneWay                   bool      // frames arrive in the present trouble, though no answers
 	failedOver               bool      // and the other member has yet to prove itself
 }
@@ -51,9 +51,9 @@ func (m *machine) followPath(ctx context.Context, errs []watchdog.Finding, enas 
 	if m.path.failedOver {
 		m.reviewFailover(ctx)
 	}
-	if m.silent() && s.Carrier && s.Neighbours == 0 && time.Since(m.path.calledAt) >= m.policy.Watchdog.Probe {
-		m.path.calledAt = time.Now()
-		m.callFromOtherMembers(ctx)
+	if m.silent() && s.Carrier && s.Neighbours == 0 && time.Since(m.path.broadcastAt) >= m.policy.Watchdog.Probe {
+		m.path.broadcastAt = time.Now()
+		m.broadcastFromOthers(ctx)
 	}
 }
 

@@ -124,7 +124,7 @@ func (m *machine) setPause(until time.Time, e ereports.Ereport) {
 	m.dog.Excuse()
 	m.dog.SetProbe(m.probeEvery())
 	if m.incident != nil {
-		m.incident.unwellAt = time.Now()
+		m.incident.unhealthyAt = time.Now()
 	}
 	m.post(e)
 }
@@ -158,11 +158,11 @@ func (m *machine) endPause(ctx context.Context) {
 	m.publish()
 	pinsDue := m.pinsDue
 	m.pinsDue = false
-	if m.phase == suspended && m.incident.putOff.stoppedByOperator(m.sample) {
+	if m.phase == suspended && m.incident.suspension.stoppedByOperator(m.sample) {
 		m.leaveToOperator(ctx)
 	}
 	if m.phase == suspended {
-		m.takeUp(ctx)
+		m.resumeRecovery(ctx)
 		return
 	}
 	if m.sample.Up || m.sample.Withdrawn || m.incident == nil { // Else the loss is about to end.

@@ -41,18 +41,18 @@ func (p *profile) unpinned() nic.Settings {
 	return all
 }
 
-// writeOff forgets some missing settings, and keeps others only to name them. It reports whether there were any.
-func (p *profile) writeOff(lapsed, final []string) bool {
+// dropMissing forgets some missing settings, and keeps others only to name them. It reports whether there were any.
+func (p *profile) dropMissing(lapsed, final []string) bool {
 	if len(lapsed)+len(final) == 0 {
 		return false
 	}
-	owed := maps.Clone(p.record.Owed)
+	stillMissing := maps.Clone(p.record.Owed)
 	for _, key := range final {
-		setting := owed[key]
+		setting := stillMissing[key]
 		setting.Unreplayable = true
-		owed[key] = setting
+		stillMissing[key] = setting
 	}
-	p.record.Owed = without(owed, lapsed)
+	p.record.Owed = without(stillMissing, lapsed)
 	return true
 }
 

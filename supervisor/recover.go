@@ -159,10 +159,10 @@ func (m *machine) restore(ctx context.Context, inc *incident) {
 	case !inc.replacedAt.IsZero():
 		ended = inc.replacedAt
 	case len(ours) < len(want):
-		owed := slices.ContainsFunc(want.Missing(inc.readBack.Settings), func(key string) bool { return want[key].Owner != "" })
+		stillMissing := slices.ContainsFunc(want.Missing(inc.readBack.Settings), func(key string) bool { return want[key].Owner != "" })
 		var addressed time.Time
 		inc.do("hand-back", func() { want, addressed = m.handBack(ctx, want) })
-		if owed {
+		if stillMissing {
 			ended = addressed
 		}
 		m.settle(ctx, want, link)

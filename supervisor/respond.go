@@ -14,8 +14,8 @@ import (
 // passedAfter is how long a lost NIC must look well to be restored without a check.
 const passedAfter = 2 * time.Second
 
-// weigh sums up fatal findings.
-func weigh(findings []watchdog.Finding, now time.Time) evidence {
+// summarize sums up fatal findings.
+func summarize(findings []watchdog.Finding, now time.Time) evidence {
 	e := evidence{now: now, certainty: findings[0].Certainty, onset: now}
 	if findings[0].Class == ereports.DriverExit {
 		e.trigger = byCrash
@@ -34,7 +34,7 @@ func weigh(findings []watchdog.Finding, now time.Time) evidence {
 
 // respond acts on fatal findings, and reports whether it ran a recovery.
 func (m *machine) respond(ctx context.Context, findings []watchdog.Finding) bool {
-	e := weigh(findings, time.Now())
+	e := summarize(findings, time.Now())
 	e.hostBusy, e.linkUpAt = m.sample.HostBusy, m.link.returnedAt
 	r, started := m.decide(e, func(inc *incident) {
 		told := m.phase == heldBack && inc.Cause != ""
@@ -99,7 +99,7 @@ func (m *machine) open(ena ereports.ENA) *incident {
 // holdBack reports a loss that is not being acted on.
 func (m *machine) holdBack(ctx context.Context, findings []watchdog.Finding, reason string) {
 	inc := m.open(0)
-	inc.unwellAt = time.Now()
+	inc.unhealthyAt = time.Now()
 	if m.phase == watching {
 		inc.blame(findings)
 		inc.needsQuery = !m.paused() && slices.ContainsFunc(findings, func(f watchdog.Finding) bool { return f.Class == ereports.DeviceNoResponse })
@@ -114,9 +114,9 @@ func (m *machine) holdBack(ctx context.Context, findings []watchdog.Finding, rea
 func (m *machine) endIfPassed(ctx context.Context, suspect bool) {
 	inc := m.incident
 	if suspect || m.sample.Up && (!m.sample.Carrier || m.paused() && inc.needsQuery) {
-		inc.unwellAt = time.Now()
+		inc.unhealthyAt = time.Now()
 	}
-	if time.Since(inc.unwellAt) < passedAfter {
+	if time.Since(inc.unhealthyAt) < passedAfter {
 		return
 	}
 	how := "the fault has passed without a reset by nicwarden"
@@ -129,5 +129,5 @@ func (m *machine) endIfPassed(ctx context.Context, suspect bool) {
 	if inc.trigger != byDriver {
 		m.learner.stopRetries()
 	}
-	m.closeIncident(ctx, how, inc.outageEvidence(inc.unwellAt))
+	m.closeIncident(ctx, how, inc.outageEvidence(inc.unhealthyAt))
 }

@@ -193,11 +193,11 @@ func (s *Supervisor) Unset(ctx context.Context, name string, keys []string) erro
 		pinned, missing := maps.Clone(m.record.Pinned), maps.Clone(m.record.Owed)
 		for _, key := range keys {
 			_, known := m.want()[key]
-			owed := len(missing)
+			stillMissing := len(missing)
 			// What an interface had goes with it.
 			within := strings.TrimSuffix(strings.TrimSuffix(key, "/link"), "/") + "/"
 			maps.DeleteFunc(missing, func(other string, _ nic.Setting) bool { return strings.HasPrefix(other, within) })
-			if _, settable := m.properties[key]; !known && !settable && len(missing) == owed {
+			if _, settable := m.properties[key]; !known && !settable && len(missing) == stillMissing {
 				return fmt.Errorf("%s has no setting %q; 'nicwarden get %[1]s --all' lists them; %[3]w", m.id.Name, key, ErrInvalid)
 			}
 			delete(pinned, key)

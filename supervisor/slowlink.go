@@ -63,7 +63,7 @@ func (m *machine) awaitLinkAside(ctx context.Context, inc *incident) {
 	m.learner.retryOnce(m.policy.SilencePatience) // The link may need what is missing.
 	m.dog.ExpectLink()
 	m.history.climb.retryAt = time.Time{}
-	inc.Whole, inc.agreed, inc.resumed, inc.unwellAt = true, false, false, time.Now()
+	inc.Whole, inc.agreed, inc.resumed, inc.unhealthyAt = true, false, false, time.Now()
 	m.journal(ctx, inc.Recovery)
 	m.postWaiting(inc, m.next(inc).reason)
 	m.enter(awaitingLink)
@@ -78,7 +78,7 @@ func (m *machine) followWait(ctx context.Context) bool {
 		if r := m.next(inc); !m.sample.Up || r.action == wait || r.action == report {
 			return false
 		}
-		m.goOn(ctx, inc, errors.New("the link, which went with the fault, did not come back"))
+		m.escalate(ctx, inc, errors.New("the link, which went with the fault, did not come back"))
 		return true
 	}
 	switch err := m.check(work, inc); {
@@ -87,13 +87,13 @@ func (m *machine) followWait(ctx context.Context) bool {
 		m.capture(work)
 		m.restore(work, inc)
 	case !errors.Is(err, errNoLink) && !errors.Is(err, errSetDown):
-		m.goOn(ctx, inc, err)
+		m.escalate(ctx, inc, err)
 	}
 	return true
 }
 
-// goOn takes the recovery up again, its last rung having failed after all.
-func (m *machine) goOn(ctx context.Context, inc *incident, why error) {
+// escalate takes the recovery up again, its last rung having failed after all.
+func (m *machine) escalate(ctx context.Context, inc *incident, why error) {
 	m.failed(context.WithoutCancel(ctx), inc, attempt{name: string(inc.cure)}, why)
 	inc.reason = fmt.Sprintf("going on, since %v", why)
 	m.enter(recovering)

@@ -10,24 +10,24 @@ import (
 	"github.com/nicwarden/nicwarden/state"
 )
 
-// A putOff is what has been seen of an interface while its recovery was suspended.
-type putOff struct{ present, up bool }
+// A suspension is what has been seen of an interface while its recovery was suspended.
+type suspension struct{ present, up bool }
 
-func (p *putOff) see(s nic.Sample) { p.present, p.up = p.present || s.Present, p.up || s.Up }
+func (p *suspension) see(s nic.Sample) { p.present, p.up = p.present || s.Present, p.up || s.Up }
 
 // stoppedByOperator reports whether the interface has been set down or taken away since.
-func (p putOff) stoppedByOperator(s nic.Sample) bool {
+func (p suspension) stoppedByOperator(s nic.Sample) bool {
 	return !s.Withdrawn && (p.up && !s.Up || p.present && !s.Present)
 }
 
 // suspend puts off the rest of a recovery. Its journal stays.
 func (m *machine) suspend() {
 	inc := m.incident
-	inc.putOff, inc.resumed = putOff{}, true
+	inc.suspension, inc.resumed = suspension{}, true
 	evidence := inc.outageEvidence(time.Now())
 	maps.Copy(evidence, m.lossEvidence(inc))
 	m.postLost(inc.ena(), inc.Cause+"; it is paused, so its recovery waits", evidence)
-	inc.putOff.see(m.sample)
+	inc.suspension.see(m.sample)
 	m.enter(suspended)
 }
 
@@ -37,12 +37,12 @@ func (m *machine) interrupted(ctx context.Context) {
 	m.resample(ctx) // What the last rung did must not look like the operator's doing.
 	m.followPause()
 	if !m.paused() { // It has been resumed already.
-		m.takeUp(ctx)
+		m.resumeRecovery(ctx)
 	}
 }
 
-// takeUp goes on with a suspended recovery, which first looks whether any reset is still needed.
-func (m *machine) takeUp(ctx context.Context) {
+// resumeRecovery goes on with a suspended recovery, which first looks whether any reset is still needed.
+func (m *machine) resumeRecovery(ctx context.Context) {
 	inc := m.incident
 	inc.trigger, inc.resumed, inc.replayed = byAttempt, true, false
 	if !m.history.climb.retryAt.IsZero() {
@@ -60,7 +60,7 @@ func (m *machine) leaveToOperator(ctx context.Context) {
 		return
 	}
 	inc.resumed, inc.replayed, inc.Carrier, inc.LinkFault = false, false, false, false
-	inc.driverAt, inc.noLinkAt, inc.unwellAt = time.Time{}, time.Time{}, time.Now()
+	inc.driverAt, inc.noLinkAt, inc.unhealthyAt = time.Time{}, time.Time{}, time.Now()
 	m.history.climb = climb{}
 	if m.record.Recovery.ENA != 0 {
 		m.journal(ctx, state.Recovery{})

@@ -52,10 +52,10 @@ type suspicion struct {
 	// notice is set if a driver's own recovery looks the same. After that long
 	// the NIC counts as being recovered, and the limit is at least the driver's grace.
 	notice time.Duration
-	// pressing means that the back end has timed it, so it is looked into at once.
-	pressing bool
-	// telling means that it is then enough to stop using the NIC.
-	telling bool
+	// timed means that the back end has timed it, so it is looked into at once.
+	timed bool
+	// justifiesMove means that it is then enough to stop using the NIC.
+	justifiesMove bool
 	// read means that a query has brought it, which is confirmation enough for that.
 	read bool
 }

@@ -16,14 +16,14 @@ func (c Config) rest() time.Duration {
 	return min(c.Probe, routine)
 }
 
-// Each crowd of NICs gives the idle ones one more rest between samples, up to mostRests.
+// Every nicsPerRest NICs give the idle ones one more rest between samples, up to mostRests.
 const (
-	crowd     = 100
-	mostRests = 3
+	nicsPerRest = 100
+	mostRests   = 3
 )
 
-// SetNICs says how many NICs the host has under watch.
-func (w *Watchdog) SetNICs(n int) { w.nics = n }
+// SetNICCount says how many NICs the host has under watch.
+func (w *Watchdog) SetNICCount(n int) { w.nics = n }
 
 // pace sets when the next sample is due.
 func (w *Watchdog) pace(in *input, out *output, v *Verdict) {
@@ -36,7 +36,7 @@ func (w *Watchdog) pace(in *input, out *output, v *Verdict) {
 	case v.Calm && in.Watched && !pending && w.cfg.rest() > 2*w.cfg.Interval:
 		v.Rest = w.cfg.rest()
 		if in.idle() {
-			v.Rest *= time.Duration(min(1+max(w.nics-1, 0)/crowd, mostRests))
+			v.Rest *= time.Duration(min(1+max(w.nics-1, 0)/nicsPerRest, mostRests))
 		}
 		w.rested = v.Rest * 5 / 4 // A caller may round it to a beat.
 	}
@@ -90,14 +90,14 @@ func (in *input) stalled() (longest time.Duration) {
 	return min(longest, in.cfg.TxStall)
 }
 
-// hasten shortens the wait for hard evidence that was first read at shownAt, if
+// shorten shortens the wait for hard evidence that was first read at shownAt, if
 // service has stopped too. It must still outlast two more samples, and a query between them.
-func (d *suspicion) hasten(in *input, shownAt moment) {
+func (d *suspicion) shorten(in *input, shownAt moment) {
 	halted := in.halted()
 	if halted == 0 {
 		return
 	}
 	d.since = max(min(d.since, in.now-halted), shownAt-in.cfg.TxStall)
 	d.limit = max(in.cfg.quick(), shownAt-d.since+2*hurry)
-	d.pressing, d.confirmFrom = true, max(d.confirmFrom, shownAt+hurry/2)
+	d.timed, d.confirmFrom = true, max(d.confirmFrom, shownAt+hurry/2)
 }

@@ -191,7 +191,7 @@ func TestACounterThatIsLateDoesNotEndASilence(t *testing.T) {
 func TestACallThatArrivesEndsOnlyTheDoubt(t *testing.T) {
 	r := newTimedRig(t, false)
 	r.play(3*hurry, func(r *timedRig) { r.deaf = true })
-	r.dog.Called()
+	r.dog.ExpectBroadcast()
 	o := r.play(time.Second, func(r *timedRig) { r.s.RxPackets, r.s.Arrivals, r.s.RxStopped = r.s.RxPackets+1, r.s.Arrivals+1, 0 })
 	if o.doubt != 0 || o.cause.Certainty != Possible {
 		t.Errorf("got %+v", o)
@@ -229,7 +229,7 @@ func TestEndlessAlarmsCostLittleMoreThanPolling(t *testing.T) {
 func TestIdleNICsInACrowdRestLonger(t *testing.T) {
 	for quiet, samples := range map[bool]int{true: 10, false: 30} {
 		r := newTimedRig(t, quiet)
-		r.dog.SetNICs(250)
+		r.dog.SetNICCount(250)
 		r.samples = 0
 		if o := r.play(time.Minute, func(*timedRig) {}); o.fatal != 0 || r.samples != samples {
 			t.Errorf("quiet %v: %d samples in a minute, and %+v", quiet, r.samples, o)

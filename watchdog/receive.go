@@ -28,8 +28,8 @@ type receive struct {
 	stoppedAt moment
 	lookedAt  moment // at the registers, for that
 	late      int    // rises of the counter since, of frames that the back end did not see
-	// called says that another port has sent it a frame since, and hears that this has arrived.
-	called, hears bool
+	// broadcastSent says that another port has sent it a frame since, and hears that this has arrived.
+	broadcastSent, hears bool
 
 	answering  bool   // the neighbours answered when last it mattered
 	probed     moment // the last neighbour probe
@@ -94,8 +94,8 @@ func (r *receive) arrived(in *input) bool {
 	switch {
 	case r.stoppedAt == 0:
 		return counted
-	case in.Arrivals != in.prev.Arrivals && r.called:
-		r.called, r.hears, r.late = false, true, 0
+	case in.Arrivals != in.prev.Arrivals && r.broadcastSent:
+		r.broadcastSent, r.hears, r.late = false, true, 0
 		return false
 	case in.Arrivals != in.prev.Arrivals:
 		return true
@@ -141,7 +141,7 @@ func (r *receive) observe(in *input, out *output) {
 func (r *receive) followStop(in *input, out *output) {
 	news := in.prev.RxStopped == 0 || in.prev.RxStopped > in.RxStopped || in.Arrivals != in.prev.Arrivals
 	if in.RxStopped != 0 && in.RxStopped < in.cfg.RxStall && news && r.stoppedAt == 0 {
-		r.stoppedAt, r.late, r.called, r.hears = in.now-in.RxStopped, 0, false, false
+		r.stoppedAt, r.late, r.broadcastSent, r.hears = in.now-in.RxStopped, 0, false, false
 		r.flow = flow{moved: r.stoppedAt, streak: steadyStreak, idle: true}
 	}
 	if r.stoppedAt == 0 || in.now-r.stoppedAt >= 3*in.cfg.quick()+in.cfg.Interval {
@@ -211,8 +211,8 @@ func (r *receive) stopped(in *input) suspicion {
 	if !registers.Disabled { // A busy host is slow to refill the ring, too.
 		d.limit, d.confirmFrom = in.cfg.Indirect, max(d.confirmFrom, d.since+in.cfg.Indirect-in.cfg.Interval)
 	} else {
-		d.hasten(in, r.shownAt)
-		d.telling, d.read = true, true
+		d.shorten(in, r.shownAt)
+		d.justifiesMove, d.read = true, true
 	}
 	return d
 }
@@ -234,7 +234,7 @@ func (r *receive) silence(in *input) suspicion {
 		d.limit = in.stallLimit(in.cfg.RxStall)
 	}
 	if r.stoppedAt != 0 && d.limit == in.cfg.RxStall {
-		d.pressing, d.telling, d.confirmFrom = true, r.unanswered >= unansweredProbes && !r.hears, r.since
+		d.timed, d.justifiesMove, d.confirmFrom = true, r.unanswered >= unansweredProbes && !r.hears, r.since
 	}
 	if r.unanswered < unansweredProbes {
 		d.limit = max(d.limit, in.now-d.since+in.cfg.Interval)

@@ -115,7 +115,7 @@ func (t *transmit) observe(in *input, out *output) {
 	case t.probeSince == 0 && t.probeFresh:
 		t.probeSince = max(t.probed, in.now-2*in.cfg.Interval) // One frame is not enough, however long the rest.
 	}
-	t.weighHandover(s)
+	t.clearBusyQueues(s)
 
 	others := len(out.suspicions)
 	t.suspect(in, out)
@@ -159,10 +159,10 @@ func (t *transmit) followQueues(in *input, prev nic.Sample) (fired bool) {
 	return fired
 }
 
-// weighHandover clears a queue that only looks stuck. On a busy link every
+// clearBusyQueues clears a queue that only looks stuck. On a busy link every
 // sample can find as much in flight as the last, but then far more has been
 // handed to the driver than is piling up in it.
-func (t *transmit) weighHandover(s nic.Sample) {
+func (t *transmit) clearBusyQueues(s nic.Sample) {
 	latest := t.latest
 	t.latest = nil
 	if latest == nil {
@@ -213,12 +213,12 @@ func (t *transmit) suspect(in *input, out *output) {
 			if q.since+2*firm < d.since+firm {
 				d.since, d.limit = q.since, 2*firm
 			}
-			d.pressing = in.Queues[i].Stalled != 0 && firm == in.cfg.TxStall
-			d.telling = d.pressing && t.flow.idle
-			if d.pressing && t.disabledAt != 0 { // It waits for a second reading of the registers.
-				d.confirmFrom, d.telling, d.read = t.disabledAt+1, true, true
+			d.timed = in.Queues[i].Stalled != 0 && firm == in.cfg.TxStall
+			d.justifiesMove = d.timed && t.flow.idle
+			if d.timed && t.disabledAt != 0 { // It waits for a second reading of the registers.
+				d.confirmFrom, d.justifiesMove, d.read = t.disabledAt+1, true, true
 				d.finding = func() Finding { return txStall.finding("transmit stall: the device's transmitter is disabled") }
-				d.hasten(in, t.disabledAt)
+				d.shorten(in, t.disabledAt)
 			}
 			out.suspicions = append(out.suspicions, d)
 		}

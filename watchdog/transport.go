@@ -94,8 +94,8 @@ func (t *transport) observe(in *input, out *output) {
 	if !in.Carrier || in.unlinked { // Drivers drop the carrier while they reset the device themselves.
 		d.limit, d.notice = in.cfg.Grace/2, in.cfg.Indirect
 	} else if t.firmAt != 0 && !t.relinked {
-		d.hasten(in, t.firmAt)
-		d.telling = true
+		d.shorten(in, t.firmAt)
+		d.justifiesMove = true
 	}
 	out.suspicions = append(out.suspicions, d)
 }

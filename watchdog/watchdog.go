@@ -136,9 +136,9 @@ func (w *Watchdog) ExpectLink() { w.reports.hadLink = true }
 // Excuse says that the link's recent losses were an operator's doing.
 func (w *Watchdog) Excuse() { w.quality.excuse() }
 
-// Called says that another port of the host has just sent the NIC a frame. If
+// ExpectBroadcast says that another port of the host has just sent the NIC a frame. If
 // that arrives, it shows that the NIC can hear, and not that its flow has resumed.
-func (w *Watchdog) Called() { w.rx.called = w.rx.stoppedAt != 0 }
+func (w *Watchdog) ExpectBroadcast() { w.rx.broadcastSent = w.rx.stoppedAt != 0 }
 
 // disturb voids the evidence of stalls.
 func (w *Watchdog) disturb() {
@@ -159,7 +159,7 @@ func (w *Watchdog) Observe(at time.Time, s nic.Sample) Verdict {
 	hold(&w.failed, s.Failure != nil, w.now)
 	switch {
 	case w.failed != 0:
-		w.concede(&v)
+		w.takeFailure(&v)
 	case !s.Present || !s.Up:
 		w.reports.release(&in, s.Withdrawn, &out)
 		w.disturb()
@@ -230,9 +230,9 @@ func (w *Watchdog) detect(in *input, out *output) (driverAtWork bool) {
 	return driverAtWork
 }
 
-// concede takes the back end's word that it has failed. A fault of the bus is
+// takeFailure takes the back end's word that it has failed. A fault of the bus is
 // then the likelier cause.
-func (w *Watchdog) concede(v *Verdict) {
+func (w *Watchdog) takeFailure(v *Verdict) {
 	v.Fatal, v.Suspect = []Finding{reported(*w.last.Failure)}, true
 	if faults := w.last.Bus.Faults; faults != 0 {
 		v.Fatal = slices.Insert(v.Fatal, 0, busFinding(faults))
@@ -252,8 +252,8 @@ func (w *Watchdog) judge(in *input, out *output, v *Verdict) {
 		if d.notice != 0 && age < limit {
 			limit, found = min(limit, d.notice), &v.Recovering
 		}
-		if d.pressing && d.notice == 0 {
-			urgent = w.press(d, out, v) || urgent
+		if d.timed && d.notice == 0 {
+			urgent = w.expedite(d, out, v) || urgent
 		}
 		if age < doubtAfter && age < limit {
 			continue
@@ -287,11 +287,11 @@ func (w *Watchdog) judge(in *input, out *output, v *Verdict) {
 	}
 }
 
-// press hurries a suspicion that the back end has timed, and reports whether it wants a query.
-func (w *Watchdog) press(d suspicion, out *output, v *Verdict) (ask bool) {
+// expedite hurries a suspicion that the back end has timed, and reports whether it wants a query.
+func (w *Watchdog) expedite(d suspicion, out *output, v *Verdict) (ask bool) {
 	age, asked := w.now-d.since, w.query.detailed >= d.confirmFrom
 	out.hurried = out.hurried || w.now-d.confirmFrom < 2*w.cfg.quick()
-	if d.telling && (asked || d.read) && age >= w.cfg.quick()*4/5 && v.Doubt == nil {
+	if d.justifiesMove && (asked || d.read) && age >= w.cfg.quick()*4/5 && v.Doubt == nil {
 		f := d.finding()
 		f.Age, v.Doubt = age, &f
 	}

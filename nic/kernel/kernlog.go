@@ -15,9 +15,9 @@ import (
 const (
 	// keptLines of at most keptBytes each go into a fatal ereport.
 	keptLines, keptBytes = 16, 1024
-	// sameBreath is how soon after a driver's line about a device one of its
+	// sameSubjectWithin is how soon after a driver's line about a device one of its
 	// lines that names none is taken to be about the same.
-	sameBreath = 30 * time.Second
+	sameSubjectWithin = 30 * time.Second
 )
 
 // FollowLog gives each device the kernel's lines about it, from now until ctx
@@ -45,7 +45,7 @@ func (s speakers) deliver(m kernlog.Message, all []*device) {
 		for _, d := range devices {
 			d.hear(m)
 		}
-	} else if last := s[m.Driver]; time.Since(last.at) < sameBreath {
+	} else if last := s[m.Driver]; time.Since(last.at) < sameSubjectWithin {
 		m.Remedy = "" // A guess must not lead to a reset.
 		for _, d := range last.devices {
 			d.hear(m)

@@ -15,20 +15,20 @@ func (r *reset) refusal() error {
 	}
 	switch rung, usb := r.offer.Rung, r.at.USB.Dir != ""; {
 	case usb && (rung == nic.RungFunction || rung == nic.RungBus):
-		return r.inOrder(^dead)
+		return r.checkDriverCanStop(^dead)
 	case rung == nic.RungMend, rung == nic.RungFunction && r.offer.KeepsInterface:
 		return r.mendRefusal()
 	case rung == nic.RungRebind, rung == nic.RungFunction:
 		if err := r.wakeRefusal(); err != nil || !r.at.PCI && !r.stuck() {
 			return err
 		}
-		return r.inOrder(^dead)
+		return r.checkDriverCanStop(^dead)
 	case rung == nic.RungBus && !r.whole:
 		return errSharedBus
 	case rung == nic.RungBus, rung == nic.RungRemove:
 		return cmp.Or(r.wakeRefusal(), r.removeRefusal())
 	}
-	return r.inOrder(0)
+	return r.checkDriverCanStop(0)
 }
 
 func (r *reset) mendRefusal() error {
@@ -41,12 +41,12 @@ func (r *reset) mendRefusal() error {
 	case r.sick&cutOff == 0 && r.offer.Rung == nic.RungMend: // The link is left alone.
 		return nil
 	}
-	return r.inOrder(r.sick) // That has been mended.
+	return r.checkDriverCanStop(r.sick) // That has been mended.
 }
 
 func (r *reset) wakeRefusal() error {
 	if r.at.PCI && r.at.lockedDown && r.sick&cutOff != 0 && r.sick&dead == 0 {
-		return r.unaided()
+		return r.checkLockedDownUnbind()
 	}
 	return nil
 }

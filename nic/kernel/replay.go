@@ -82,7 +82,7 @@ func (d *device) Apply(ctx context.Context, want nic.Settings) error {
 	defer d.current() // For the new name.
 	var renumbering error
 	if id, _ := d.where(); settings.IsFresh(id.Name, want) {
-		b, renumbering = d.succeed(ctx, c, b, want)
+		b, renumbering = d.replaceInterface(ctx, c, b, want)
 	} else {
 		d.keepShut(ctx, b)
 	}
@@ -94,9 +94,9 @@ func (d *device) Apply(ctx context.Context, want nic.Settings) error {
 	return errors.Join(renumbering, d.keeper.Apply(c, b.index, want, rejoin))
 }
 
-// succeed makes a new interface take the old one's place, before udev announces
+// replaceInterface makes a new interface take the old one's place, before udev announces
 // it to the managers. It returns nil if the interface has gone meanwhile.
-func (d *device) succeed(ctx context.Context, c *nl.Conn, b *binding, want nic.Settings) (_ *binding, err error) {
+func (d *device) replaceInterface(ctx context.Context, c *nl.Conn, b *binding, want nic.Settings) (_ *binding, err error) {
 	if _, a := d.where(); d.dropping.Load() && d.keeper.ProbedTooSoon(c, b.index, want) && d.mayProbeAgain(a) {
 		err = errors.Join(unbindDriver(a), d.await(ctx))
 		b = d.current()
@@ -145,7 +145,7 @@ func (d *device) HandBack(ctx context.Context, want nic.Settings) (replaced []st
 
 // Review says how to get each missing setting back, which nobody needs any
 // more, and which no replay may put back.
-func (d *device) Review(ctx context.Context, missing nic.Settings) (owed, lapsed, final []string) {
+func (d *device) Review(ctx context.Context, missing nic.Settings) (stillMissing, lapsed, final []string) {
 	id, _ := d.where()
 	// While anything is missing, a later process may need the programs.
 	if len(missing) == 0 && !d.readOnly && !d.dropping.Load() && !d.unpinned.Swap(true) {

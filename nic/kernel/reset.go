@@ -157,9 +157,9 @@ func (r *reset) checkVictims() error {
 	return nil
 }
 
-// inOrder refuses the rungs that need the driver to talk to its device. Some
+// checkDriverCanStop refuses the rungs that need the driver to talk to its device. Some
 // drivers wait for a dead one for ever, holding the RTNL lock.
-func (r *reset) inOrder(tolerated nic.BusFault) error {
+func (r *reset) checkDriverCanStop(tolerated nic.BusFault) error {
 	switch {
 	case r.stuck():
 		return unsafeBecause("the kernel's RTNL lock is stuck")

@@ -72,7 +72,7 @@ func (r *reset) recoverHealth() error {
 	if r.b == nil {
 		return nic.ErrAbsent
 	}
-	if err := r.inOrder(0); err != nil {
+	if err := r.checkDriverCanStop(0); err != nil {
 		return err
 	}
 	return r.recoverReporters(r.c)
@@ -82,7 +82,7 @@ func (r *reset) bounceLink() error {
 	if r.b == nil {
 		return nic.ErrAbsent
 	}
-	if err := r.inOrder(0); err != nil {
+	if err := r.checkDriverCanStop(0); err != nil {
 		return err
 	}
 	// The replay brings it up, once the rest is in place.
@@ -93,7 +93,7 @@ func (r *reset) askDriver() error {
 	if r.b == nil {
 		return nic.ErrAbsent
 	}
-	if err := r.inOrder(0); err != nil {
+	if err := r.checkDriverCanStop(0); err != nil {
 		return err
 	}
 	if !r.offer.KeepsInterface {
@@ -122,7 +122,7 @@ func (r *reset) wake() error {
 	}
 	err := r.at.function().Enable(r.at.Baseline)
 	if errors.Is(err, unix.EPERM) {
-		return r.unaided()
+		return r.checkLockedDownUnbind()
 	}
 	if status, ok := r.b.virtioStatus(); ok && (status == 0 || status == 0xff) {
 		r.sick |= nic.BusStopped
@@ -130,9 +130,9 @@ func (r *reset) wake() error {
 	return err
 }
 
-// unaided says whether the driver can let go of a device that lockdown keeps
+// checkLockedDownUnbind says whether the driver can let go of a device that lockdown keeps
 // cut off. Its next probe enables the device again.
-func (r *reset) unaided() error {
+func (r *reset) checkLockedDownUnbind() error {
 	if r.at.driver.Dead.Is == drivers.Hangs || r.b.virtio != "" && (r.sick&nic.BusNoDecode != 0 || commandsOnExit(r.c, r.b)) {
 		return fmt.Errorf("%w, and the driver would wait for the device for ever", errLockdown)
 	}
@@ -146,7 +146,7 @@ func (r *reset) unbind() error {
 	}
 	// Off a PCI bus, no other rung is any safer for a dead device.
 	if r.at.PCI || r.stuck() {
-		if err := r.inOrder(^dead); err != nil {
+		if err := r.checkDriverCanStop(^dead); err != nil {
 			return err
 		}
 	}
@@ -185,7 +185,7 @@ func (r *reset) stopBound() error {
 }
 
 func (r *reset) resetUSB() error {
-	if err := r.inOrder(^dead); err != nil {
+	if err := r.checkDriverCanStop(^dead); err != nil {
 		return err
 	}
 	defer failpoint.At("function-reset")
@@ -194,7 +194,7 @@ func (r *reset) resetUSB() error {
 
 // cyclePort turns the port on again itself, since Revive does not follow a failure.
 func (r *reset) cyclePort() error {
-	if err := r.inOrder(^dead); err != nil {
+	if err := r.checkDriverCanStop(^dead); err != nil {
 		return err
 	}
 	err := r.at.USB.PowerOff()

@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// trickle frames in trickleTime are the daemon's own, or too few for polling to see them stop.
-	trickle     = 12
-	trickleTime = 1900 * time.Millisecond // A routine sample may be early.
+	// idleFrames in rateWindow are the daemon's own, or too few for polling to see them stop.
+	idleFrames = 12
+	rateWindow = 1900 * time.Millisecond // A routine sample may be early.
 	// retryTimer is the wait after a timer could not be started.
 	retryTimer = 5 * time.Minute
 )
@@ -69,15 +69,15 @@ func (d *device) sampleTimer(b *binding, s *nic.Sample, now time.Time) {
 	for i := 0; covered && i < queues; i++ {
 		s.Queues[i].Completed, s.Queues[i].Stalled = uint64(r.Queues[i].Completed), r.Queues[i].Stalled
 	}
-	sending := t.sent.above(trickle, s.TxPackets, now)
+	sending := t.sent.above(idleFrames, s.TxPackets, now)
 	// XDP takes its frames before the timer's filter.
 	heard := t.arrivals.above(2, s.Arrivals, now)
-	unseen := t.received.above(10*trickle, s.RxPackets, now) && !heard
+	unseen := t.received.above(10*idleFrames, s.RxPackets, now) && !heard
 	s.Watched = (covered || b.hold == 0 || !sending) && !unseen && // A virtual interface has no ring to hang.
 		(b.pci == nil || !b.pci.Repeating())
 }
 
-// A rate follows a counter over stretches of trickleTime.
+// A rate follows a counter over stretches of rateWindow.
 type rate struct {
 	from uint64
 	at   time.Time
@@ -86,7 +86,7 @@ type rate struct {
 
 // above reports whether it has risen by more than limit in this stretch or the last.
 func (r *rate) above(limit, count uint64, now time.Time) bool {
-	over := now.Sub(r.at) >= trickleTime
+	over := now.Sub(r.at) >= rateWindow
 	if many := count-r.from > limit; many || over {
 		r.high = many
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/nicwarden/nicwarden/nic"
 )
 
-// A steward is a device that knows what depends on it, and who manages it.
-type steward interface {
+// A dependencyTracker is a device that knows what depends on it, and who manages it.
+type dependencyTracker interface {
 	// Capture is Settings of ScopeHost, just before a reset. It ends by itself if the host is stuck.
 	Capture(ctx context.Context) (nic.Snapshot, error)
 	// HandBack asks the owners of settings to bring them back, and waits a while.
@@ -21,49 +21,49 @@ type steward interface {
 	HandBack(ctx context.Context, want nic.Settings) (replaced []string, addressed time.Time)
 	// Review describes missing settings, with how to get them back. It also returns the
 	// keys of those that nobody needs any more, and of those that no replay may put back.
-	Review(ctx context.Context, missing nic.Settings) (owed, lapsed, final []string)
+	Review(ctx context.Context, missing nic.Settings) (stillMissing, lapsed, final []string)
 	// Restored names the other programs' sockets that Apply has touched since the last call.
 	Restored() []string
 	LeaveSockets(leave bool)
 }
 
 func (d *device) capture(ctx context.Context) (nic.Snapshot, error) {
-	if d.steward == nil {
+	if d.tracker == nil {
 		return deadline.Call(ctx, &d.slots.capture, d.allow(d.timeout/optionalDivisor), d.settings(nic.ScopeHost))
 	}
 	limit := d.scaled(applyFactor * d.timeout)
 	if d.size == 0 { // Without this reading, the reset would lose everything.
 		limit = firstReadFactor * d.timeout
 	}
-	return deadline.Call(ctx, &d.slots.capture, d.allow(limit), d.steward.Capture)
+	return deadline.Call(ctx, &d.slots.capture, d.allow(limit), d.tracker.Capture)
 }
 
-type review struct{ owed, lapsed, final []string }
+type review struct{ stillMissing, lapsed, final []string }
 
 // review falls back on the bare keys.
 func (d *device) review(ctx context.Context, missing nic.Settings) review {
-	if d.steward != nil {
+	if d.tracker != nil {
 		r, err := deadline.Call(ctx, &d.slots.review, d.allow(d.scaled(d.timeout)), func(ctx context.Context) (r review, _ error) {
-			r.owed, r.lapsed, r.final = d.steward.Review(ctx, missing)
+			r.stillMissing, r.lapsed, r.final = d.tracker.Review(ctx, missing)
 			return r, nil
 		})
 		if err == nil {
 			return r
 		}
 	}
-	return review{owed: abridge(slices.Sorted(maps.Keys(missing)))}
+	return review{stillMissing: abridge(slices.Sorted(maps.Keys(missing)))}
 }
 
 func (d *device) restored() []string {
-	if d.steward == nil {
+	if d.tracker == nil {
 		return nil
 	}
-	return d.steward.Restored()
+	return d.tracker.Restored()
 }
 
 // ours returns the settings that are no other program's to bring back.
 func (m *machine) ours(want nic.Settings) nic.Settings {
-	if m.dev.steward != nil {
+	if m.dev.tracker != nil {
 		want = maps.Clone(want)
 		maps.DeleteFunc(want, func(_ string, s nic.Setting) bool { return s.Owner != "" })
 	}
@@ -78,7 +78,7 @@ func (m *machine) handBack(ctx context.Context, want nic.Settings) (nic.Settings
 		addressed time.Time
 	}
 	r, _ := deadline.Call(ctx, &m.dev.slots.handBack, m.dev.allow(handBackLimit), func(ctx context.Context) (r result, _ error) {
-		r.replaced, r.addressed = m.dev.steward.HandBack(ctx, want)
+		r.replaced, r.addressed = m.dev.tracker.HandBack(ctx, want)
 		return r, nil
 	})
 	return without(want, r.replaced), cmp.Or(r.addressed, time.Now())
