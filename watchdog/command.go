@@ -23,6 +23,7 @@ type query struct {
 // command judges how the device answers queries.
 type command struct {
 	waiting  moment // since when the device, not the host, has held one up
+	wokeAt   moment // the last sample after a rest
 	failing  moment
 	failure  error
 	detached moment
@@ -42,6 +43,9 @@ func (c *command) observe(in *input, q query, out *output) {
 	if in.HostBusy {
 		c.waiting = in.now
 	}
+	if in.rested {
+		c.wokeAt = in.now
+	}
 	d := suspicion{limit: in.cfg.Command}
 	if in.carrying {
 		d.limit *= carryingFactor
@@ -50,6 +54,10 @@ func (c *command) observe(in *input, q query, out *output) {
 	switch {
 	case q.asked != 0 && !in.HostBusy && in.now-max(q.asked, c.waiting) > routine/2:
 		d.since, detail = max(q.asked, c.waiting), "command timeout: the device does not answer a harmless request"
+		// The host may have been stopped for all of a rest, so samples must see it held up too.
+		if c.wokeAt > d.since {
+			d.limit = max(d.limit, c.wokeAt-d.since+routine)
+		}
 		d.notice = d.limit
 	case c.detached != 0 && q.answered >= c.detached:
 		d.since, d.limit, detail = c.detached, in.cfg.Grace, "the driver has detached the device"

@@ -12,11 +12,11 @@ type Trial struct {
 	cfg     Config
 	receive bool
 
-	began, probed time.Time
-	first, last   nic.Sample
-	sent          int
-	fresh         bool
-	missed        rise
+	began, probed, seen time.Time
+	first, last         nic.Sample
+	sent                int
+	fresh               bool
+	missed              rise
 
 	// Transmits and Receives say what the trial has seen so far.
 	Transmits, Receives bool
@@ -35,8 +35,11 @@ func (t *Trial) Observe(now time.Time, s nic.Sample) (probe nic.Probe, done bool
 		return 0, true, nic.ErrAbsent
 	}
 	if t.began.IsZero() || s.LinkChanges != t.first.LinkChanges {
-		*t = Trial{cfg: t.cfg, receive: t.receive, began: now, first: s, last: s}
+		*t = Trial{cfg: t.cfg, receive: t.receive, began: now, seen: now, first: s, last: s}
 	}
+	// A long gap means that this process did not run, and so sent no probes.
+	slept := max(0, now.Sub(t.seen)-max(t.cfg.TxStall, t.cfg.Interval))
+	t.began, t.seen = t.began.Add(slept), now
 	if t.sent > 0 && s.Carrier {
 		t.Transmits = t.Transmits || s.ProbeBacklog == 0 || t.sent > 1 && probesComplete(t.last.ProbeBacklog, s.ProbeBacklog, t.fresh)
 	}
