@@ -106,7 +106,12 @@ func (d *device) query(ctx context.Context, detail bool) (nic.Answer, error) {
 
 // evidence is not worth a longer outage.
 func (d *device) evidence(ctx context.Context) map[string]string {
-	e, _ := deadline.Call(ctx, &d.slots.evidence, d.allow(d.timeout/optionalDivisor/optionalDivisor), d.raw.Evidence)
+	limit := d.allow(d.timeout / optionalDivisor / optionalDivisor)
+	e, _ := deadline.Call(ctx, &d.slots.evidence, limit, func(ctx context.Context) (map[string]string, error) {
+		ctx, cancel := context.WithTimeout(ctx, limit) // Call sets no deadline, and the device needs one to return what it has in time.
+		defer cancel()
+		return d.raw.Evidence(ctx)
+	})
 	return e
 }
 
