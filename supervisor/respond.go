@@ -14,7 +14,7 @@ import (
 // passedAfter is how long a lost NIC must look well to be restored without a check.
 const passedAfter = 2 * time.Second
 
-// summarize sums up fatal findings.
+// summarize turns fatal findings into evidence.
 func summarize(findings []watchdog.Finding, now time.Time) evidence {
 	e := evidence{now: now, certainty: findings[0].Certainty, onset: now}
 	if findings[0].Class == ereports.DriverExit {

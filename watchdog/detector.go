@@ -52,7 +52,7 @@ type suspicion struct {
 	// notice is set if a driver's own recovery looks the same. After that long
 	// the NIC counts as being recovered, and the limit is at least the driver's grace.
 	notice time.Duration
-	// timed means that the back end has timed it, so it is looked into at once.
+	// timed means that the back end has measured its age, so it is looked into at once.
 	timed bool
 	// justifiesMove means that it is then enough to stop using the NIC.
 	justifiesMove bool

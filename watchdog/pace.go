@@ -90,7 +90,7 @@ func (in *input) stalled() (longest time.Duration) {
 	return min(longest, in.cfg.TxStall)
 }
 
-// shorten shortens the wait for hard evidence that was first read at shownAt, if
+// shorten cuts the wait for hard evidence that was first read at shownAt, if
 // service has stopped too. It must still outlast two more samples, and a query between them.
 func (d *suspicion) shorten(in *input, shownAt moment) {
 	halted := in.halted()
