@@ -6,6 +6,8 @@ import (
 	"io"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/internal/base/ethioctl"
 )
 
 // From include/uapi/linux/ethtool.h.
@@ -23,18 +25,15 @@ var native = binary.NativeEndian
 
 // ask sends a request that starts with words, in a buffer of size bytes.
 func ask(name string, size int, words ...uint32) ([]byte, error) {
-	buf := make([]byte, size)
-	for i, word := range words {
-		native.PutUint32(buf[4*i:], word)
-	}
-	return buf, ethtoolIoctl(name, buf)
+	buf := ethioctl.Request(size, words...)
+	return buf, ethioctl.Do(name, buf)
 }
 
 func stringSet(name string, set uint32) ([]string, error) {
 	info, err := ask(name, 20, unix.ETHTOOL_GSSET_INFO)
 	if err == nil {
 		native.PutUint64(info[8:], 1<<set)
-		err = ethtoolIoctl(name, info)
+		err = ethioctl.Do(name, info)
 	}
 	switch count := native.Uint32(info[16:]); {
 	case err != nil:

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nicwarden/nicwarden/internal/base/ethioctl"
 	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
@@ -107,4 +108,11 @@ func (t *TAP) Close(keep bool) error {
 		_ = unix.IoctlSetInt(t.fd, unix.TUNSETPERSIST, 0) // It may have been deleted.
 	}
 	return unix.Close(t.fd)
+}
+
+// keepChecksums is "ethtool -K NAME tx off", which ends segmentation too. The
+// kernel then sums each frame before the driver has it, so the receiver finds
+// any damage done here. A chip would sum the damaged bytes.
+func keepChecksums(name string) error {
+	return ethioctl.Do(name, ethioctl.Request(8, unix.ETHTOOL_STXCSUM, 0))
 }

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nicwarden/nicwarden/internal/base/ethioctl"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
@@ -27,7 +28,7 @@ func ReadPauses(name string) (p Pauses, err error) {
 	}
 	defer unix.Munmap(buf) //nolint:errcheck // It was just mapped.
 	copy(buf, nl.Words(unix.ETHTOOL_GSTRINGS, statsSet, 0))
-	if err := Do(name, buf); err != nil {
+	if err := ethioctl.Do(name, buf); err != nil {
 		return p, err
 	}
 	sums, count := map[int]*uint64{}, int(nl.Word(buf, 2))
@@ -40,7 +41,7 @@ func ReadPauses(name string) (p Pauses, err error) {
 		return p, nil
 	}
 	copy(buf, nl.Words(unix.ETHTOOL_GSTATS, 0))
-	if err := Do(name, buf); err != nil {
+	if err := ethioctl.Do(name, buf); err != nil {
 		return p, err
 	}
 	if int(nl.Word(buf, 1)) != count {

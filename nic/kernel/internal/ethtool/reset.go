@@ -1,6 +1,10 @@
 package ethtool
 
-import "golang.org/x/sys/unix"
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/nicwarden/nicwarden/internal/base/ethioctl"
+)
 
 // Components are what a driver is asked to reset, as the ETH_RESET flags.
 type Components uint32
@@ -13,5 +17,5 @@ const (
 
 // Reset asks the driver to reset part of its device.
 func Reset(name string, what Components) error {
-	return Do(name, Request(8, unix.ETHTOOL_RESET, uint32(what)))
+	return ethioctl.Do(name, ethioctl.Request(8, unix.ETHTOOL_RESET, uint32(what)))
 }

@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nicwarden/nicwarden/internal/base/ethioctl"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
-	"github.com/nicwarden/nicwarden/nic/kernel/internal/ethtool"
 )
 
 // struct ethtool_rxfh is followed by the table and then the key.
@@ -39,19 +39,19 @@ var rssSection = &section{
 	keys:     []string{"rss."},
 	onDevice: true,
 	read: func(t *target, out *found) error {
-		sizes := ethtool.Request(sizeofRxfh, unix.ETHTOOL_GRSSH)
-		if err := ethtool.Do(t.Name, sizes); err != nil {
+		sizes := ethioctl.Request(sizeofRxfh, unix.ETHTOOL_GRSSH)
+		if err := ethioctl.Do(t.Name, sizes); err != nil {
 			return supported(err)
 		}
 		entries, keySize := nl.Word(sizes, 2), nl.Word(sizes, 3)
-		buf := ethtool.Request(sizeofRxfh+int(4*entries+keySize), unix.ETHTOOL_GRSSH, 0, entries, keySize)
-		if err := ethtool.Do(t.Name, buf); err != nil {
+		buf := ethioctl.Request(sizeofRxfh+int(4*entries+keySize), unix.ETHTOOL_GRSSH, 0, entries, keySize)
+		if err := ethioctl.Do(t.Name, buf); err != nil {
 			return supported(err)
 		}
 		decodeRSS(buf, out)
 		return nil
 	},
-	apply: func(t *target, c change) error { return wrap("rss", ethtool.Do(t.Name, encodeRSS(c))) },
+	apply: func(t *target, c change) error { return wrap("rss", ethioctl.Do(t.Name, encodeRSS(c))) },
 }
 
 func decodeRSS(buf []byte, out *found) {
@@ -83,7 +83,7 @@ func encodeRSS(c change) []byte {
 	if entries == 0 {
 		entries = tableUnchanged
 	}
-	buf := ethtool.Request(sizeofRxfh, unix.ETHTOOL_SRSSH, 0, entries, uint32(len(key)))
+	buf := ethioctl.Request(sizeofRxfh, unix.ETHTOOL_SRSSH, 0, entries, uint32(len(key)))
 	function, _ := strconv.ParseUint(changed(keyRSSFunction).Value, 10, 8)
 	transform, _ := strconv.ParseUint(c.want[keyRSSTransform].Value, 10, 8)
 	buf[rxfhFunction], buf[rxfhTransform] = byte(function), byte(transform)
@@ -101,7 +101,7 @@ var flowHashSection = &section{
 	onDevice: true,
 	read: func(t *target, out *found) error {
 		for name, flow := range flowTypes {
-			if buf := ethtool.Request(sizeofRxnfc, unix.ETHTOOL_GRXFH, flow); ethtool.Do(t.Name, buf) == nil {
+			if buf := ethioctl.Request(sizeofRxnfc, unix.ETHTOOL_GRXFH, flow); ethioctl.Do(t.Name, buf) == nil {
 				out.value("flow-hash."+name, fmt.Sprintf("%#x", nl.Native.Uint64(buf[8:])))
 			}
 		}
@@ -113,14 +113,14 @@ var flowHashSection = &section{
 			if err != nil {
 				return err
 			}
-			return ethtool.Do(t.Name, buf)
+			return ethioctl.Do(t.Name, buf)
 		})
 	},
 }
 
 func encodeFlowHash(key, value string) ([]byte, error) {
 	fields, err := strconv.ParseUint(value, 0, 64)
-	buf := ethtool.Request(sizeofRxnfc, unix.ETHTOOL_SRXFH, flowTypes[strings.TrimPrefix(key, "flow-hash.")])
+	buf := ethioctl.Request(sizeofRxnfc, unix.ETHTOOL_SRXFH, flowTypes[strings.TrimPrefix(key, "flow-hash.")])
 	nl.Native.PutUint64(buf[8:], fields)
 	return buf, err
 }
@@ -130,8 +130,8 @@ var flowRuleSection = &section{
 	onDevice: true,
 	read: func(t *target, out *found) error {
 		const ruleCount = 46 // in words
-		buf := ethtool.Request(sizeofRxnfc, unix.ETHTOOL_GRXCLSRLCNT)
-		if ethtool.Do(t.Name, buf) == nil && nl.Word(buf, ruleCount) > 0 {
+		buf := ethioctl.Request(sizeofRxnfc, unix.ETHTOOL_GRXCLSRLCNT)
+		if ethioctl.Do(t.Name, buf) == nil && nl.Word(buf, ruleCount) > 0 {
 			out.unreplayable("ntuple", "flow steering rules")
 		}
 		return nil

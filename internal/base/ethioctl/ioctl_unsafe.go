@@ -1,12 +1,21 @@
-// Package ethtool makes the ethtool requests that have no netlink form on the
-// kernels that nicwarden supports. Each takes the RTNL lock.
-package ethtool
+// Package ethioctl makes the SIOCETHTOOL ioctl, which takes the RTNL lock.
+package ethioctl
 
 import (
+	"encoding/binary"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
+
+// Request returns a buffer of the given size that starts with words, which must fit.
+func Request(size int, words ...uint32) []byte {
+	buf := make([]byte, size)
+	for i, word := range words {
+		binary.NativeEndian.PutUint32(buf[4*i:], word)
+	}
+	return buf
+}
 
 // Do makes the request in buf, which starts with its command, and leaves the
 // reply there. buf must be large enough for it.
