@@ -73,8 +73,6 @@ func (m *Manager) update(c *Case) {
 		c.NIC = s.NIC
 	}
 	c.describe(s)
-	c.describeLink()
-	c.describeMissing()
 	note, _ := json.Marshal(c) // A plain struct cannot fail.
 	m.cfg.Store.PutNote(casePrefix+c.UUID, note)
 }

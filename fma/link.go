@@ -5,14 +5,11 @@ import (
 	"strings"
 )
 
-// describeLink orders a link's suspects by the latest ereport whose evidence names any.
-func (c *Case) describeLink() {
-	if c.Class != LinkCable {
-		return
-	}
+// linkSuspects orders a link's suspects by the latest ereport whose evidence
+// names any. If one does, start says in a sentence where to begin.
+func (c *Case) linkSuspects() (all []Suspect, start string) {
 	if !c.platform().HasCable() {
-		c.Suspects = c.suspects(odds{driver: 20})
-		return
+		return c.suspects(odds{driver: 20}), ""
 	}
 	device, _ := c.hardware()
 	parts := map[string]struct{ what, first string }{
@@ -35,16 +32,16 @@ func (c *Case) describeLink() {
 		certainty, usual = 45, []string{"cable", "driver", "peer", "device"}
 	}
 	if named != nil {
-		certainty, c.Advice = 70, parts[named[0]].first+" "+c.Advice
+		certainty, start = 70, parts[named[0]].first
 	}
 	kinds := slices.Concat(named, slices.DeleteFunc(usual, func(kind string) bool { return slices.Contains(named, kind) }))
-	c.Suspects = nil
 	left := 100
 	for i, kind := range kinds {
 		if i == len(kinds)-1 {
 			certainty = left
 		}
-		c.Suspects, left = append(c.Suspects, Suspect{kind, certainty, parts[kind].what}), left-certainty
+		all, left = append(all, Suspect{kind, certainty, parts[kind].what}), left-certainty
 		certainty = left * 2 / 3
 	}
+	return all, start
 }

@@ -51,18 +51,3 @@ func (m *Manager) missingAt(address string) *Case {
 	}
 	return nil
 }
-
-func (c *Case) describeMissing() {
-	if c.Class != DeviceMissing {
-		return
-	}
-	o := odds{driver: 50, device: 35, slot: 15}
-	if c.commonest() == ereports.DeviceFirmwareMissing {
-		o = odds{driver: 90, device: 10}
-	}
-	c.Suspects = c.suspects(o)
-	if c.State != Repaired {
-		c.Impact = "The NIC has no interface, and carries no traffic."
-	}
-	c.Advice += " If it is meant to be so, dismiss it with 'nicwarden acquit " + c.Address + "'."
-}
