@@ -13,6 +13,11 @@ type Effect struct {
 	// Remedy makes an error fatal, and lets it count towards a reset.
 	Remedy nic.Rung
 	Detail string
+	Flags
+}
+
+// Flags qualify what a message means.
+type Flags struct {
 	// Stops marks an error that stops a NIC, but is no reason for a reset.
 	Stops bool
 	// IfUsed marks an error that matters only on a port which is in use.
@@ -32,11 +37,11 @@ func failure(class ereports.Class, remedy nic.Rung, detail string) Effect {
 }
 
 func stoppage(class ereports.Class, detail string) Effect {
-	return Effect{Class: class, Detail: detail, Stops: true}
+	return Effect{Class: class, Detail: detail, Flags: Flags{Stops: true}}
 }
 
 var (
-	harmless = Effect{Harmless: true}
+	harmless = Effect{Flags: Flags{Harmless: true}}
 
 	txHang    = failure(ereports.DeviceStall, nic.RungLink, "the driver reports a transmit hang")
 	rxHang    = failure(ereports.DeviceStall, nic.RungLink, "the driver reports a receive hang")
@@ -66,20 +71,20 @@ var (
 	noPHY      = stoppage(ereports.DeviceProbeFailed, "the driver could not attach the PHY, the chip that drives the cable")
 	newChip    = stoppage(ereports.DeviceProbeFailed, "the driver does not know this chip")
 	badDriver  = stoppage(ereports.DeviceProbeFailed, "the kernel refused to load the driver, which was built for another kernel")
-	deferred   = Effect{Pending: true}
+	deferred   = Effect{Flags: Flags{Pending: true}}
 	noFirmware = stoppage(ereports.DeviceFirmwareMissing, "the driver could not load its firmware")
 	safeMode   = warning(ereports.DeviceSafeMode, "the driver is in safe mode")
 
 	badModule   = stoppage(ereports.LinkModule, "the NIC refuses its plug-in module")
-	spareModule = Effect{Class: ereports.LinkModule, Detail: badModule.Detail, Stops: true, IfUsed: true}
+	spareModule = Effect{Class: ereports.LinkModule, Detail: badModule.Detail, Flags: Flags{Stops: true, IfUsed: true}}
 	deadModule  = stoppage(ereports.LinkModule, "the plug-in module has failed")
 	moduleDoubt = warning(ereports.LinkModule, "the NIC reports trouble with its plug-in module")
 	downshift   = warning(ereports.LinkSlow, "the link fell back to a lower speed than both ends offer")
 
 	usbError   = warning(ereports.DeviceNoResponse, "a USB transfer to or from the adapter's registers failed")
-	usbLost    = Effect{IfPlugged: true}
+	usbLost    = Effect{Flags: Flags{IfPlugged: true}}
 	pfReset    = warning(ereports.DevicePFReset, "the physical function (PF) reset this virtual function")
-	pfDown     = Effect{Class: ereports.DeviceNoResponse, Detail: "the physical function (PF) is down, or still in reset", IfUsed: true}
+	pfDown     = Effect{Class: ereports.DeviceNoResponse, Detail: "the physical function (PF) is down, or still in reset", Flags: Flags{IfUsed: true}}
 	vfDisabled = stoppage(ereports.DeviceNoResponse, "the physical function (PF) did not finish resetting this virtual function, which is now disabled")
 	pfSilent   = warning(ereports.DeviceNoResponse, "the physical function (PF) did not answer this virtual function")
 )

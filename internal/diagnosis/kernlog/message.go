@@ -31,27 +31,19 @@ type Message struct {
 	Detail string
 	// Remedy is set for a fatal error: the gentlest rung that could cure it.
 	Remedy nic.Rung
-	AER    AERLine
+	drivers.Flags
+	AER AERLine
 	// Firmware names a file that the kernel could not load for the subject, which
 	// need not be a NIC. Many are optional, so that alone is no error.
 	Firmware string
-	// Stops marks an error that stops a NIC, but is no reason for a reset.
-	Stops bool
-	// IfUsed marks an error that matters only on a port which is in use.
-	IfUsed bool
-	// Pending marks a probe that has been put off, and may yet succeed.
-	Pending bool
-	// IfPlugged marks an error that the unplugging of a USB adapter makes too. It has no Class.
-	IfPlugged bool
-	Link      LinkChange
+	Link     LinkChange
 	// FromBond says that Link is a bond's word, and not the driver's.
 	FromBond bool
 	// Stream is the stream ID, in hexadecimal, by which an Arm SMMU names a device.
 	Stream string
 	SMMU   SMMULine
 
-	body     string // the first line, after its subject
-	harmless bool   // a signature says so
+	body string // the first line, after its subject
 }
 
 func (m *Message) take(class ereports.Class, remedy nic.Rung, detail string) {
@@ -85,8 +77,7 @@ func Parse(text string) Message {
 func (m *Message) match() {
 	e := drivers.Match(m.Driver, m.body)
 	m.take(e.Class, e.Remedy, e.Detail)
-	m.Stops, m.IfUsed, m.Pending, m.IfPlugged, m.harmless = e.Stops, e.IfUsed, e.Pending, e.IfPlugged, e.Harmless
-	m.Link = linkChange(m.body)
+	m.Flags, m.Link = e.Flags, linkChange(m.body)
 }
 
 // Fatal reports whether the message tells of an error that stops a NIC.

@@ -21,7 +21,7 @@ var (
 // SoundsBad reports whether a message that no signature fits reads like an error of a NIC or its driver.
 func (m Message) SoundsBad() bool {
 	switch {
-	case m.Class != "" || m.harmless || m.AER != NotAER || m.Firmware != "":
+	case m.Class != "" || m.Harmless || m.AER != NotAER || m.Firmware != "":
 		return false
 	case m.NIC:
 		return m.Link == NoLinkChange && errorWords().MatchString(m.body)
