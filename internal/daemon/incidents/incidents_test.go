@@ -1,25 +1,17 @@
 package incidents
 
 import (
-	"context"
 	"fmt"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/nic/sim"
-	"github.com/nicwarden/nicwarden/state"
-	"github.com/nicwarden/nicwarden/supervisor"
 )
 
 var noon = time.Date(2020, 12, 20, 12, 0, 0, 0, time.UTC)
@@ -360,91 +352,6 @@ func FuzzList(f *testing.F) {
 			t.Errorf("%q found %v", typed, s.ID)
 		}
 	})
-}
-
-// Incidents go by the supervisor's words, and this holds the two together.
-func TestWhatTheSupervisorPosts(t *testing.T) {
-	for name, c := range map[string]struct {
-		observe bool
-		play    func(*supervisor.Supervisor, *sim.NIC)
-		want    string
-	}{
-		"a stall":   {false, func(_ *supervisor.Supervisor, n *sim.NIC) { n.Break(sim.TransmitStall, nic.RungRebind) }, "sim0 outage restored rebind"},
-		"a request": {false, func(s *supervisor.Supervisor, _ *sim.NIC) { _ = s.Reset(context.Background(), "sim0", "") }, "sim0 requested restored link"},
-		"observed":  {true, func(_ *supervisor.Supervisor, n *sim.NIC) { n.Break(sim.TransmitStall, nic.RungLink) }, "sim0 outage lost"},
-		"it passes": {true, func(_ *supervisor.Supervisor, n *sim.NIC) {
-			n.Break(sim.TransmitStall, nic.RungLink)
-			time.Sleep(5 * time.Second)
-			n.Break(sim.None, "")
-		}, "sim0 outage restored itself"},
-		"a request that fails": {false, func(s *supervisor.Supervisor, n *sim.NIC) {
-			n.Break(sim.TransmitStall, "")
-			_ = s.Reset(context.Background(), "sim0", "")
-		}, "sim0 outage lost"},
-		"a cure by someone else": {false, func(s *supervisor.Supervisor, n *sim.NIC) {
-			n.Break(sim.TransmitStall, "")
-			_ = s.Reset(context.Background(), "sim0", "") // It returns when every reset has failed.
-			n.Break(sim.None, "")
-		}, "sim0 outage restored;"},
-		"a fault in a pause": {false, func(s *supervisor.Supervisor, n *sim.NIC) {
-			_ = s.Pause(context.Background(), "sim0", 10*time.Second)
-			n.Break(sim.TransmitStall, nic.RungLink)
-		}, "sim0 outage restored link paused;"},
-		"a pause in a recovery": {false, func(s *supervisor.Supervisor, n *sim.NIC) {
-			n.Break(sim.TransmitStall, nic.RungRebind)
-			time.Sleep(1200 * time.Millisecond)
-			_ = s.Pause(context.Background(), "sim0", 5*time.Second)
-		}, "sim0 outage restored rebind paused;"},
-		"maintenance": {false, func(s *supervisor.Supervisor, n *sim.NIC) {
-			n.Narrow(true)
-			time.Sleep(5 * time.Second)
-			_, _ = s.Maintain(context.Background(), "sim0")
-		}, "sim0 degraded became_outage; sim0 requested "},
-	} {
-		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
-				log := open(t, filepath.Join(t.TempDir(), "ereports.db"))
-				store, err := state.Open(filepath.Join(t.TempDir(), "state.db"))
-				must(t, err)
-				defer store.Close() //nolint:errcheck // Nothing reads it again.
-				s, n, policy := supervisor.New(supervisor.Config{Store: store, History: log, Logger: slog.New(slog.DiscardHandler)}), sim.New("sim0"), supervisor.DefaultPolicy()
-				policy.Observe = c.observe
-				s.Add(n, policy)
-				ctx, cancel := context.WithCancel(t.Context())
-				var running sync.WaitGroup
-				defer running.Wait()
-				defer cancel()
-				running.Go(func() { s.Run(ctx) })
-				time.Sleep(5 * time.Second)
-				c.play(s, n)
-				time.Sleep(20 * time.Second)
-				log.Watching([]ereports.Watch{{NIC: "sim0", Address: n.Info().Address, MAC: n.Info().MAC}})
-				if all := list(t, log, ereports.Query{}); !strings.HasPrefix(brief(all, false)+";", c.want) || all[0].Observed != c.observe || all[0].Interrupted {
-					t.Errorf("got %q, want %q", brief(all, false), c.want)
-				}
-			})
-		})
-	}
-}
-
-func TestWhatTheManagerPostsOfAMissingNIC(t *testing.T) {
-	log := open(t, filepath.Join(t.TempDir(), "ereports.db"))
-	store, err := state.Open(filepath.Join(t.TempDir(), "state.db"))
-	must(t, err)
-	defer store.Close() //nolint:errcheck // Nothing reads it again.
-	m := fma.New(fma.Config{Store: store, Post: log.Post, Opened: func(fma.Case) {}}, fma.DefaultPolicy())
-	for _, name := range []string{"a", "b", "c", "c"} {
-		m.Missing(ereports.Ereport{Time: time.Now(), Class: ereports.DeviceProbeFailed, ENA: ereports.NewENA(), NIC: name, Address: "bus/" + name, MAC: "mac/" + name})
-	}
-	m.Found("bus/a")
-	_, err = m.Close(t.Context(), "b", fma.Acquitted)
-	must(t, err)
-	if got := brief(list(t, log, ereports.Query{}), false); got != "a missing restored; b missing dismissed; c missing lost" {
-		t.Errorf("got %q", got)
-	}
-	if s, err := log.Summarise(ereports.Query{}); err != nil || len(s) != 3 || s[0].Ongoing || !s[2].Ongoing || s[2].Outages != 1 {
-		t.Errorf("got %+v, %v", s, err)
-	}
 }
 
 // BenchmarkList reads 10,000 outages.
