@@ -30,13 +30,13 @@ type process interface {
 	// Stopped is closed once a signal has stopped it.
 	Stopped() <-chan struct{}
 	Activity() activity
-	// Epitaph needs Exited closed.
-	Epitaph() epitaph
+	// ExitReport needs Exited closed.
+	ExitReport() exitReport
 	PID() int
 }
 
-// An epitaph says how a process ended, and what it wrote.
-type epitaph struct {
+// An exitReport says how a process ended, and what it wrote.
+type exitReport struct {
 	status, output string
 	killed         bool // by SIGKILL, which no program brings on itself by a fault
 }
@@ -111,7 +111,7 @@ func (p *osProcess) run(started chan<- error) {
 	started <- err
 	if err == nil {
 		p.awaitStop()
-		_ = p.cmd.Wait() // Epitaph tells.
+		_ = p.cmd.Wait() // ExitReport tells.
 		_ = p.conn.CloseRead()
 		close(p.exited)
 	}
@@ -194,8 +194,8 @@ func (p *osProcess) Exited() <-chan struct{}  { return p.exited }
 func (p *osProcess) Stopped() <-chan struct{} { return p.stopped }
 func (p *osProcess) PID() int                 { return p.cmd.Process.Pid }
 
-func (p *osProcess) Epitaph() epitaph {
-	e := epitaph{status: p.cmd.ProcessState.String(), output: string(p.output)}
+func (p *osProcess) ExitReport() exitReport {
+	e := exitReport{status: p.cmd.ProcessState.String(), output: string(p.output)}
 	if state := p.cmd.ProcessState; state != nil {
 		e.killed = state.Sys().(syscall.WaitStatus).Signal() == syscall.SIGKILL
 	}

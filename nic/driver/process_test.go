@@ -59,13 +59,13 @@ func TestWhatTheKernelSaysOfAProcess(t *testing.T) {
 	<-p.Stopped()
 	p.Signal(syscall.SIGKILL)
 	<-p.Exited()
-	if e := p.Epitaph(); !e.killed {
+	if e := p.ExitReport(); !e.killed {
 		t.Errorf("after a kill: %+v", e)
 	}
 
 	p = script(t, "kill -SEGV $$")
 	<-p.Exited()
-	if e := p.Epitaph(); e.killed {
+	if e := p.ExitReport(); e.killed {
 		t.Errorf("after a crash: %+v", e)
 	}
 }

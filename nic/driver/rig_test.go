@@ -332,8 +332,8 @@ func (p *routine) Exited() <-chan struct{}  { return p.exited }
 func (p *routine) Stopped() <-chan struct{} { return p.halted }
 func (p *routine) PID() int                 { return 42 }
 
-func (p *routine) Epitaph() (e epitaph) {
-	p.r.locked(func() { e = epitaph{status: "signal: killed", killed: p.killed && !p.crashed} })
+func (p *routine) ExitReport() (e exitReport) {
+	p.r.locked(func() { e = exitReport{status: "signal: killed", killed: p.killed && !p.crashed} })
 	return e
 }
 

@@ -190,10 +190,10 @@ func (s *session) listen() {
 			s.end(otherwise, ereports.DeviceInvalidState, fmt.Sprintf("the driver process talks nonsense: %.300v", err), "")
 		}
 	}
-	how, last := byCrash, epitaph{status: "it closed its socket"}
+	how, last := byCrash, exitReport{status: "it closed its socket"}
 	select {
 	case <-s.proc.Exited():
-		last = s.proc.Epitaph()
+		last = s.proc.ExitReport()
 	case <-time.After(s.deadline / 2):
 	}
 	if last.killed {

@@ -75,12 +75,12 @@ func quote(s string) string {
 
 // A pace keeps repeated calls of Resume from restarting a manager's work.
 type pace struct {
-	mu    sync.Mutex
-	spell map[string]spell // guarded by mu; by manager and link
+	mu      sync.Mutex
+	periods map[string]period // guarded by mu; by manager and link
 }
 
-// A spell is a time for which a link has been seen in one state.
-type spell struct {
+// A period is a time for which a link has been seen in one state.
+type period struct {
 	state             string
 	since, last, sent time.Time
 }
@@ -88,7 +88,7 @@ type spell struct {
 const (
 	// respite is how long a request may take to show in the manager's state.
 	respite = 2 * time.Second
-	// lapse ends a spell. A slow manager alone can put seconds between two calls.
+	// lapse ends a period. A slow manager alone can put seconds between two calls.
 	lapse = 10 * time.Second
 )
 
@@ -102,9 +102,9 @@ func (p *pace) request(key, state string, grace time.Duration, send func() error
 	if refused(err) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		s := p.spell[key]
+		s := p.periods[key]
 		s.sent = time.Time{}
-		p.spell[key] = s
+		p.periods[key] = s
 	}
 	return err
 }
@@ -112,12 +112,12 @@ func (p *pace) request(key, state string, grace time.Duration, send func() error
 func (p *pace) due(key, state string, grace time.Duration) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.spell == nil {
-		p.spell = map[string]spell{}
+	if p.periods == nil {
+		p.periods = map[string]period{}
 	}
 	now := time.Now()
-	maps.DeleteFunc(p.spell, func(_ string, s spell) bool { return now.Sub(s.last) > lapse })
-	s := p.spell[key]
+	maps.DeleteFunc(p.periods, func(_ string, s period) bool { return now.Sub(s.last) > lapse })
+	s := p.periods[key]
 	if s.state != state {
 		s.state, s.since = state, now
 	}
@@ -126,6 +126,6 @@ func (p *pace) due(key, state string, grace time.Duration) bool {
 		s.sent = now
 	}
 	s.last = now
-	p.spell[key] = s
+	p.periods[key] = s
 	return due
 }

@@ -132,9 +132,9 @@ func TestResume(t *testing.T) {
 				if _, _, got := m.seen(); got != want {
 					t.Fatalf("requests are %q, want %q", got, want)
 				}
-				for key, spell := range h.pace.spell {
-					spell.since = spell.since.Add(-time.Second)
-					h.pace.spell[key] = spell
+				for key, period := range h.pace.periods {
+					period.since = period.since.Add(-time.Second)
+					h.pace.periods[key] = period
 				}
 			}
 		})

@@ -166,11 +166,11 @@ func (j *job) recount(index uint32, want nic.Settings) {
 	if len(doubtful) == 0 {
 		return
 	}
-	stocks, err := new(Scanner).take(j.ctx, []uint32{index}, map[uint32]nic.Settings{index: want})
+	inventories, err := new(Scanner).take(j.ctx, []uint32{index}, map[uint32]nic.Settings{index: want})
 	for group := range doubtful {
 		doubtful[group] = err
 		if err == nil {
-			doubtful[group] = j.renew(stocks[0], group, want)
+			doubtful[group] = j.renew(inventories[0], group, want)
 		}
 	}
 	j.each(kindGroup, func(r recipe, fd int) error {
@@ -182,12 +182,12 @@ func (j *job) recount(index uint32, want nic.Settings) {
 }
 
 // renew has all members of a group leave and join again, if it has too few users for them.
-func (j *job) renew(st *stock, group netip.Addr, want nic.Settings) error {
-	members := st.members[group]
-	if len(members) <= st.users[group] {
+func (j *job) renew(inv *inventory, group netip.Addr, want nic.Settings) error {
+	members := inv.members[group]
+	if len(members) <= inv.users[group] {
 		return nil
 	}
-	if j.groups[st.index].kernelUsers(group) > 0 {
+	if j.groups[inv.index].kernelUsers(group) > 0 {
 		return errShared
 	}
 	for _, m := range members {
@@ -198,10 +198,10 @@ func (j *job) renew(st *stock, group netip.Addr, want nic.Settings) error {
 	// ctx is not heeded here: whoever has left must join again.
 	var errs []error
 	for _, m := range members {
-		errs = append(errs, m.Holder.borrow(func(fd int) error { return leave(fd, st.index, group) }))
+		errs = append(errs, m.Holder.borrow(func(fd int) error { return leave(fd, inv.index, group) }))
 	}
 	for _, m := range members {
-		errs = append(errs, m.Holder.borrow(func(fd int) error { return join(fd, st.index, group, m.Filter) }))
+		errs = append(errs, m.Holder.borrow(func(fd int) error { return join(fd, inv.index, group, m.Filter) }))
 	}
 	return errors.Join(slices.DeleteFunc(errs, func(err error) bool { return errors.Is(err, errLapsed) })...)
 }

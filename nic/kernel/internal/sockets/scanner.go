@@ -21,8 +21,8 @@ const forgetAfter = 10 * time.Minute
 type Scanner struct {
 	own ownSockets
 
-	mu     sync.Mutex // never held across a system call
-	stocks map[place]*stock
+	mu          sync.Mutex // never held across a system call
+	inventories map[place]*inventory
 }
 
 type place struct {
@@ -34,14 +34,14 @@ type place struct {
 // and working. known is what was recorded before, if anything. After a restart
 // it keeps the keys as they were, and tells a stale membership from a newer one.
 func (s *Scanner) Read(ctx context.Context, indexes []uint32, known map[uint32]nic.Settings) (map[uint32]nic.Settings, error) {
-	stocks, err := s.take(ctx, indexes, known)
+	inventories, err := s.take(ctx, indexes, known)
 	if err != nil {
 		return nil, err
 	}
 	own := s.own.test(ctx)
 	all := map[uint32]nic.Settings{}
-	for _, st := range stocks {
-		all[st.index] = st.settings(own)
+	for _, inv := range inventories {
+		all[inv.index] = inv.settings(own)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -49,23 +49,23 @@ func (s *Scanner) Read(ctx context.Context, indexes []uint32, known map[uint32]n
 	return all, nil
 }
 
-func (s *Scanner) take(ctx context.Context, indexes []uint32, known map[uint32]nic.Settings) ([]*stock, error) {
-	var stocks []*stock
+func (s *Scanner) take(ctx context.Context, indexes []uint32, known map[uint32]nic.Settings) ([]*inventory, error) {
+	var inventories []*inventory
 	for _, index := range indexes {
-		stocks = append(stocks, newStock(index))
+		inventories = append(inventories, newInventory(index))
 	}
-	if err := s.readTables(ctx, stocks); err != nil {
+	if err := s.readTables(ctx, inventories); err != nil {
 		return nil, err
 	}
 	netns := threadNetns()
-	var unexplained []*stock
-	for _, st := range stocks {
-		st.inherit(ctx, s.recall(place{netns, st.index}), known[st.index])
-		if st.needsWalk() {
-			unexplained = append(unexplained, st)
+	var unexplained []*inventory
+	for _, inv := range inventories {
+		inv.inherit(ctx, s.recall(place{netns, inv.index}), known[inv.index])
+		if inv.needsWalk() {
+			unexplained = append(unexplained, inv)
 		} else {
 			// What is unexplained again later need not have the same cause.
-			st.walk.balance, st.walk.orphans = st.balance(), st.orphans()
+			inv.walk.balance, inv.walk.orphans = inv.balance(), inv.orphans()
 		}
 	}
 	if len(unexplained) > 0 {
@@ -76,58 +76,58 @@ func (s *Scanner) take(ctx context.Context, indexes []uint32, known map[uint32]n
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	for _, st := range stocks {
-		st.judge()
+	for _, inv := range inventories {
+		inv.judge()
 	}
-	s.remember(netns, stocks)
-	return stocks, nil
+	s.remember(netns, inventories)
+	return inventories, nil
 }
 
-// explain walks the processes for what the stocks lack.
-func (s *Scanner) explain(ctx context.Context, stocks []*stock) error {
-	blind, err := walk(ctx, stocks)
+// explain walks the processes for what the inventories lack.
+func (s *Scanner) explain(ctx context.Context, inventories []*inventory) error {
+	blind, err := walk(ctx, inventories)
 	if err != nil {
 		return err
 	}
-	before := map[*stock]stock{}
-	for _, st := range stocks {
-		before[st] = *st
-		st.walk = outcome{time.Now(), st.incarnation, st.balance(), st.orphans(), blind}
+	before := map[*inventory]inventory{}
+	for _, inv := range inventories {
+		before[inv] = *inv
+		inv.walk = outcome{time.Now(), inv.incarnation, inv.balance(), inv.orphans(), blind}
 	}
 	// A socket that was closed meanwhile is no orphan, and one that joined is not one too many.
-	if err := s.readTables(ctx, stocks); err != nil {
+	if err := s.readTables(ctx, inventories); err != nil {
 		return err
 	}
-	for st, was := range before {
-		st.incarnation = was.incarnation
-		maps.DeleteFunc(st.endpoints, func(inode uint64, _ endpoint) bool { return was.endpoints[inode].kind == "" })
+	for inv, was := range before {
+		inv.incarnation = was.incarnation
+		maps.DeleteFunc(inv.endpoints, func(inode uint64, _ endpoint) bool { return was.endpoints[inode].kind == "" })
 	}
 	return nil
 }
 
 // readTables fills in what the kernel tells without a walk.
-func (s *Scanner) readTables(ctx context.Context, stocks []*stock) error {
+func (s *Scanner) readTables(ctx context.Context, inventories []*inventory) error {
 	own := s.own.test(ctx)
 	endpoints, err := readPackets(ctx, func(inode uint64, e endpoint) bool {
-		return (e.bound == 0 || slices.ContainsFunc(stocks, func(st *stock) bool { return e.on(st.index) })) && !own(inode)
+		return (e.bound == 0 || slices.ContainsFunc(inventories, func(inv *inventory) bool { return e.on(inv.index) })) && !own(inode)
 	})
 	xdp, xdpErr := readXDP(ctx)
 	groups, groupsErr := readGroups(func(index uint32) bool {
-		return slices.ContainsFunc(stocks, func(st *stock) bool { return st.index == index })
+		return slices.ContainsFunc(inventories, func(inv *inventory) bool { return inv.index == index })
 	})
 	if err := cmp.Or(ctx.Err(), err, xdpErr, groupsErr); err != nil {
 		return err
 	}
 	maps.Copy(endpoints, xdp)
-	for _, st := range stocks {
-		t := groups[st.index]
-		st.incarnation, st.users, st.endpoints = t.incarnation(), map[netip.Addr]int{}, map[uint64]endpoint{}
+	for _, inv := range inventories {
+		t := groups[inv.index]
+		inv.incarnation, inv.users, inv.endpoints = t.incarnation(), map[netip.Addr]int{}, map[uint64]endpoint{}
 		for group, users := range t.users {
-			st.users[group] = users - t.kernelUsers(group)
+			inv.users[group] = users - t.kernelUsers(group)
 		}
 		for inode, e := range endpoints {
-			if e.on(st.index) {
-				st.endpoints[inode] = e
+			if e.on(inv.index) {
+				inv.endpoints[inode] = e
 			}
 		}
 	}
@@ -136,20 +136,20 @@ func (s *Scanner) readTables(ctx context.Context, stocks []*stock) error {
 
 func threadNetns() uint64 { return sysfs.Inode("/proc/thread-self/ns/net") }
 
-func (s *Scanner) recall(p place) *stock {
+func (s *Scanner) recall(p place) *inventory {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return cmp.Or(s.stocks[p], &stock{})
+	return cmp.Or(s.inventories[p], &inventory{})
 }
 
-func (s *Scanner) remember(netns uint64, stocks []*stock) {
+func (s *Scanner) remember(netns uint64, inventories []*inventory) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.stocks == nil {
-		s.stocks = map[place]*stock{}
+	if s.inventories == nil {
+		s.inventories = map[place]*inventory{}
 	}
-	maps.DeleteFunc(s.stocks, func(_ place, st *stock) bool { return time.Since(st.taken) > forgetAfter })
-	for _, st := range stocks {
-		s.stocks[place{netns, st.index}] = st
+	maps.DeleteFunc(s.inventories, func(_ place, inv *inventory) bool { return time.Since(inv.taken) > forgetAfter })
+	for _, inv := range inventories {
+		s.inventories[place{netns, inv.index}] = inv
 	}
 }

@@ -18,28 +18,28 @@ import (
 // hostPIDNamespace is the inode that the kernel gives the first PID namespace.
 const hostPIDNamespace = 0xeffffffc
 
-// A walker looks through the processes' descriptors for what some stocks lack.
+// A walker looks through the processes' descriptors for what some inventories lack.
 type walker struct {
-	ctx    context.Context
-	stocks []*stock
+	ctx         context.Context
+	inventories []*inventory
 
 	orphans map[uint64]bool
-	groups  map[*stock][]netip.Addr // only stocks with users unaccounted for
+	groups  map[*inventory][]netip.Addr // only inventories with users unaccounted for
 	asked   map[uint64]bool
 	blind   bool
 }
 
-// walk adds holders and members to the stocks. blind says that some may be out of sight.
-func walk(ctx context.Context, stocks []*stock) (blind bool, err error) {
+// walk adds holders and members to the inventories. blind says that some may be out of sight.
+func walk(ctx context.Context, inventories []*inventory) (blind bool, err error) {
 	w := &walker{
-		ctx: ctx, stocks: stocks, orphans: map[uint64]bool{}, groups: map[*stock][]netip.Addr{}, asked: map[uint64]bool{},
+		ctx: ctx, inventories: inventories, orphans: map[uint64]bool{}, groups: map[*inventory][]netip.Addr{}, asked: map[uint64]bool{},
 		blind: sysfs.Inode("/proc/self/ns/pid") != hostPIDNamespace,
 	}
-	for _, st := range stocks {
-		for inode := range st.orphans() {
+	for _, inv := range inventories {
+		for inode := range inv.orphans() {
 			w.orphans[inode] = true
 		}
-		w.recount(st)
+		w.recount(inv)
 	}
 	// In the order of the numbers, a shared socket is mostly found with the parent.
 	pids := slices.Sorted(slices.Values(procs.All()))
@@ -111,9 +111,9 @@ func (w *walker) note(err error) { w.blind = w.blind || err != nil && !errors.Is
 
 func (w *walker) adopt(h holder) {
 	delete(w.orphans, h.Inode)
-	for _, st := range w.stocks {
-		if _, attached := st.endpoints[h.Inode]; attached {
-			st.holders[h.Inode] = h
+	for _, inv := range w.inventories {
+		if _, attached := inv.endpoints[h.Inode]; attached {
+			inv.holders[h.Inode] = h
 		}
 	}
 }
@@ -128,13 +128,13 @@ func (w *walker) ask(h holder, local func(fd int) bool) bool {
 		if !local(fd) {
 			return nil
 		}
-		for st, groups := range w.groups {
+		for inv, groups := range w.groups {
 			for _, group := range groups {
-				if _, found := st.members[group][h.Inode]; !found && w.ctx.Err() == nil {
-					st.ask(fd, h, group, false)
+				if _, found := inv.members[group][h.Inode]; !found && w.ctx.Err() == nil {
+					inv.ask(fd, h, group, false)
 				}
 			}
-			w.recount(st)
+			w.recount(inv)
 		}
 		return nil
 	})
@@ -143,11 +143,11 @@ func (w *walker) ask(h holder, local func(fd int) bool) bool {
 	return err == nil
 }
 
-func (w *walker) recount(st *stock) {
-	if groups := st.unaccounted(); len(groups) > 0 {
-		w.groups[st] = groups
+func (w *walker) recount(inv *inventory) {
+	if groups := inv.unaccounted(); len(groups) > 0 {
+		w.groups[inv] = groups
 	} else {
-		delete(w.groups, st)
+		delete(w.groups, inv)
 	}
 }
 

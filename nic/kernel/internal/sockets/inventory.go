@@ -20,8 +20,8 @@ type member struct {
 	suspect bool
 }
 
-// A stock is what is attached to one interface. Once cached it is not changed.
-type stock struct {
+// An inventory is what is attached to one interface. Once cached it is not changed.
+type inventory struct {
 	index uint32
 	taken time.Time
 
@@ -44,28 +44,28 @@ type outcome struct {
 	blind       bool            // some process could not be looked into
 }
 
-func newStock(index uint32) *stock {
-	return &stock{index: index, taken: time.Now(), holders: map[uint64]holder{}, members: map[netip.Addr]map[uint64]member{}}
+func newInventory(index uint32) *inventory {
+	return &inventory{index: index, taken: time.Now(), holders: map[uint64]holder{}, members: map[netip.Addr]map[uint64]member{}}
 }
 
-// inherit takes over the holders of an earlier stock and of earlier settings, as
+// inherit takes over the holders of an earlier inventory and of earlier settings, as
 // far as they still hold. Those of the settings come first, to keep their keys.
-func (st *stock) inherit(ctx context.Context, last *stock, known nic.Settings) {
-	st.walk = last.walk
+func (inv *inventory) inherit(ctx context.Context, last *inventory, known nic.Settings) {
+	inv.walk = last.walk
 	adopt := func(h holder) {
-		_, attached := st.endpoints[h.Inode]
-		if _, found := st.holders[h.Inode]; attached && !found && h.check() == nil {
-			st.holders[h.Inode] = h
+		_, attached := inv.endpoints[h.Inode]
+		if _, found := inv.holders[h.Inode]; attached && !found && h.check() == nil {
+			inv.holders[h.Inode] = h
 		}
 	}
 	ask := func(r recipe) {
-		if _, found := st.members[r.Group][r.Holder.Inode]; found || ctx.Err() != nil {
+		if _, found := inv.members[r.Group][r.Holder.Inode]; found || ctx.Err() != nil {
 			return
 		}
 		before, seen := last.members[r.Group][r.Holder.Inode]
 		// One that cannot be asked leaves a user unaccounted for, which the walk takes up.
 		_ = r.Holder.borrow(func(fd int) error {
-			st.ask(fd, r.Holder, r.Group, !seen || before.suspect || last.incarnation != st.incarnation)
+			inv.ask(fd, r.Holder, r.Group, !seen || before.suspect || last.incarnation != inv.incarnation)
 			return nil
 		})
 	}
@@ -87,22 +87,22 @@ func (st *stock) inherit(ctx context.Context, last *stock, known nic.Settings) {
 }
 
 // ask records the socket if it lists the group.
-func (st *stock) ask(fd int, h holder, group netip.Addr, suspect bool) {
-	filter, ok := listed(fd, st.index, group)
+func (inv *inventory) ask(fd int, h holder, group netip.Addr, suspect bool) {
+	filter, ok := listed(fd, inv.index, group)
 	if !ok {
 		return
 	}
-	if st.members[group] == nil {
-		st.members[group] = map[uint64]member{}
+	if inv.members[group] == nil {
+		inv.members[group] = map[uint64]member{}
 	}
-	r := recipe{Kind: kindGroup, Holder: h, Index: st.index, Bound: boundDevice(fd), Group: group, Filter: filter}
-	st.members[group][h.Inode] = member{r, suspect}
+	r := recipe{Kind: kindGroup, Holder: h, Index: inv.index, Bound: boundDevice(fd), Group: group, Filter: filter}
+	inv.members[group][h.Inode] = member{r, suspect}
 }
 
 // trusted counts a group's members that are not suspect.
-func (st *stock) trusted(group netip.Addr) int {
+func (inv *inventory) trusted(group netip.Addr) int {
 	n := 0
-	for _, m := range st.members[group] {
+	for _, m := range inv.members[group] {
 		if !m.suspect {
 			n++
 		}
@@ -112,10 +112,10 @@ func (st *stock) trusted(group netip.Addr) int {
 
 // unaccounted returns the groups that may have members yet to be found. A suspect
 // accounts for no user, since the user may be a socket that has joined since.
-func (st *stock) unaccounted() []netip.Addr {
+func (inv *inventory) unaccounted() []netip.Addr {
 	var groups []netip.Addr
-	for group, users := range st.users {
-		if st.trusted(group) < users {
+	for group, users := range inv.users {
+		if inv.trusted(group) < users {
 			groups = append(groups, group)
 		}
 	}
@@ -123,19 +123,19 @@ func (st *stock) unaccounted() []netip.Addr {
 }
 
 // balance returns users less members, for the groups where the two differ.
-func (st *stock) balance() map[netip.Addr]int {
-	balance := maps.Clone(st.users)
-	for group, members := range st.members {
+func (inv *inventory) balance() map[netip.Addr]int {
+	balance := maps.Clone(inv.users)
+	for group, members := range inv.members {
 		balance[group] -= len(members)
 	}
 	maps.DeleteFunc(balance, func(_ netip.Addr, n int) bool { return n == 0 })
 	return balance
 }
 
-func (st *stock) orphans() map[uint64]bool {
+func (inv *inventory) orphans() map[uint64]bool {
 	orphans := map[uint64]bool{}
-	for inode := range st.endpoints {
-		if _, found := st.holders[inode]; !found {
+	for inode := range inv.endpoints {
+		if _, found := inv.holders[inode]; !found {
 			orphans[inode] = true
 		}
 	}
@@ -143,22 +143,22 @@ func (st *stock) orphans() map[uint64]bool {
 }
 
 // needsWalk reports whether something is unexplained that the last walk did not leave so.
-func (st *stock) needsWalk() bool {
-	orphans := st.orphans()
-	if len(orphans) == 0 && len(st.unaccounted()) == 0 {
+func (inv *inventory) needsWalk() bool {
+	orphans := inv.orphans()
+	if len(orphans) == 0 && len(inv.unaccounted()) == 0 {
 		return false
 	}
-	return st.walk.incarnation != st.incarnation || time.Since(st.walk.at) > retryAfter ||
-		!maps.Equal(st.walk.orphans, orphans) || !maps.Equal(st.walk.balance, st.balance())
+	return inv.walk.incarnation != inv.incarnation || time.Since(inv.walk.at) > retryAfter ||
+		!maps.Equal(inv.walk.orphans, orphans) || !maps.Equal(inv.walk.balance, inv.balance())
 }
 
 // judge leaves suspect only the members that are, or may be, cut loose. The
 // kernel counts a group's users but does not name them. If more sockets list it
 // than that, the stale ones are among those that were there first.
-func (st *stock) judge() {
-	for group, members := range st.members {
-		users := st.users[group]
-		if len(members) > users && st.trusted(group) <= users {
+func (inv *inventory) judge() {
+	for group, members := range inv.members {
+		users := inv.users[group]
+		if len(members) > users && inv.trusted(group) <= users {
 			continue
 		}
 		for inode, m := range members {
@@ -169,15 +169,15 @@ func (st *stock) judge() {
 }
 
 // settings returns what is attached and working, except the given sockets.
-func (st *stock) settings(except func(inode uint64) bool) nic.Settings {
+func (inv *inventory) settings(except func(inode uint64) bool) nic.Settings {
 	all := nic.Settings{}
-	for inode, e := range st.endpoints {
-		h, found := st.holders[inode]
+	for inode, e := range inv.endpoints {
+		h, found := inv.holders[inode]
 		h.Inode = inode
-		r := recipe{Kind: e.kind, Holder: h, Index: st.index, Bound: e.bound, Protocol: e.protocol, Memberships: e.memberships[st.index]}
+		r := recipe{Kind: e.kind, Holder: h, Index: inv.index, Bound: e.bound, Protocol: e.protocol, Memberships: e.memberships[inv.index]}
 		all[r.key()] = r.setting(found && !e.fixed && h.reachable())
 	}
-	for _, members := range st.members {
+	for _, members := range inv.members {
 		for inode, m := range members {
 			if !m.suspect && !except(inode) {
 				// No call joins a group to hear nobody.
@@ -186,9 +186,9 @@ func (st *stock) settings(except func(inode uint64) bool) nic.Settings {
 		}
 	}
 	// With every process in sight, the rest are the kernel's, as VXLAN's are.
-	for group, n := range st.balance() {
-		if n > 0 && st.walk.blind {
-			r := recipe{Kind: kindGroup, Index: st.index, Group: group}
+	for group, n := range inv.balance() {
+		if n > 0 && inv.walk.blind {
+			r := recipe{Kind: kindGroup, Index: inv.index, Group: group}
 			all[r.key()] = r.setting(false)
 		}
 	}
