@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/nic/driver/internal/chipsim"
+	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
@@ -30,6 +31,20 @@ func (r *rig) survives() {
 	if r.sup.Vitals()[0].Stuck {
 		r.Fatal("the supervisor is stuck")
 	}
+}
+
+func TestAn8255xThatHasLostItsAddressHearsAgainWithNoReset(t *testing.T) {
+	supervised(t, "82559ER", func(r *rig) {
+		r.news()
+		r.do(r.card.ForgetAddress)
+		equal(r, "frames heard at once", len(r.arrive(plain(chipsim.MAC, 60))), 0)
+		for range 11 {
+			time.Sleep(200 * time.Millisecond)
+			r.arrive(plain(datalink.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}, 60))
+		}
+		equal(r, "frames heard after 2.2 s", len(r.arrive(plain(chipsim.MAC, 60))), 1)
+		equal(r, "ereports", r.news(), "")
+	})
 }
 
 func FuzzDescriptors(f *testing.F) {

@@ -190,3 +190,6 @@ func (e *e100) targets() (registers []uint32, descriptors []uint64) {
 	}
 	return []uint32{scbStatus, scbAck, scbCommand, scbMask, scbPointer, scbMDI}, descriptors
 }
+
+// ForgetAddress does to an 8255x what a stray address set-up would.
+func (c *Card) ForgetAddress() { c.chip.(*e100).address = [6]byte{2} }

@@ -20,6 +20,8 @@ type area struct {
 	futile     int // restarts since a frame last came
 	vanished   int // dumps that have counted stored frames, since one last came
 	skipped    int // ticks for which a later descriptor has been complete
+
+	sinceUnicast int // ticks
 }
 
 func (a *area) header(i int) mac.Buffer { return a.pool.Head(i%areaSize, receiveHeader) }
@@ -58,7 +60,11 @@ func (c *chip) Receive(budget int, to *mac.Receiver) (n int, err error) {
 		if mac.Load16(h)&statusOK == 0 {
 			verdict = mac.Damaged
 		}
-		err = to.Deliver(a.pool.Buffer(a.next).Bytes[:length], verdict)
+		frame := a.pool.Buffer(a.next).Bytes
+		if frame[0]&1 == 0 {
+			a.sinceUnicast = 0
+		}
+		err = to.Deliver(frame[:length], verdict)
 		a.next, a.futile, a.vanished, a.skipped, a.starting = (a.next+1)%areaSize, 0, 0, 0, false
 	}
 	return n, err

@@ -157,6 +157,7 @@ func (c *chip) Watch(counters *mac.Counters) error {
 	}
 	counters.Add(mac.ReceiverRestarts, c.area.restarts)
 	c.area.restarts = 0
+	c.repeatModes()
 	if c.is82557() {
 		c.list.repeatMulticast()
 	}

@@ -13,8 +13,8 @@ const (
 	mostMulticast = 64
 	// kickEvery so many blocks, so that the wire is busy while the rest are made.
 	kickEvery = 8
-	// multicastTicks lie between two multicast set-ups of an 82557.
-	multicastTicks = 20
+	// repeatTicks lie between two set-ups that say the same.
+	repeatTicks = 20
 )
 
 // A list is the ring of command blocks. The device suspends itself after the
@@ -36,6 +36,8 @@ type list struct {
 
 func (l *list) block(i int) mac.Buffer { return l.memory.Slice(i*blockSize, blockSize) }
 
+func (l *list) link(i int) uint32 { return uint32(l.block((i + 1) % listSize).Address) }
+
 func (l *list) room() bool { return (l.next+2)%listSize != l.clean }
 
 // add returns a block's data, to be filled before commit.
@@ -44,7 +46,7 @@ func (l *list) add(command uint16) []byte {
 	l.commands[l.next] = command &^ flexible
 	le.PutUint16(b, 0)
 	le.PutUint16(b[atCommand:], command|flagSuspend<<8)
-	le.PutUint32(b[atLink:], uint32(l.block((l.next+1)%listSize).Address))
+	le.PutUint32(b[atLink:], l.link(l.next))
 	return b[atData:]
 }
 
@@ -110,11 +112,12 @@ func (c *chip) Reclaim() (frames int, err error) {
 	return frames, c.setUp()
 }
 
-// intact reports whether a block still says what it was to do. Else it may have
-// changed the chip's address or modes, which cannot be read back.
+// intact reports whether a block still says what it was to do, and where to go on. Else it
+// may have changed the chip's address or modes, which cannot be read back.
 func (l *list) intact(i int) bool {
 	b := l.block(i).Bytes
-	return uint16(b[atCommand])&^flexible == l.commands[i] && (l.commands[i] == transmit || bytes.HasPrefix(b[atData:], l.data[i]))
+	return uint16(b[atCommand])&^flexible == l.commands[i] && le.Uint32(b[atLink:]) == l.link(i) &&
+		(l.commands[i] == transmit || bytes.HasPrefix(b[atData:], l.data[i]))
 }
 
 func (l *list) check() error {
@@ -142,10 +145,28 @@ func (c *chip) Configure(s *mac.Setup) error {
 // That frees an 82557's receiver, which can lock up (Linux's e100_watchdog).
 func (l *list) repeatMulticast() {
 	l.sinceMulticast++
-	if l.sinceMulticast < multicastTicks || l.settingUp > 0 || l.wanted[setMulticast] != nil {
-		return
+	if l.sinceMulticast >= repeatTicks && l.settingUp == 0 {
+		l.repeat(setMulticast)
+		l.sinceMulticast = 0
 	}
-	l.wanted[setMulticast], l.queued[setMulticast], l.sinceMulticast = l.queued[setMulticast], nil, 0
+}
+
+// repeatModes makes the address and the modes due again while no unicast frame comes.
+// They cannot be read back, and a stray command can have made the chip deaf.
+func (c *chip) repeatModes() {
+	c.area.sinceUnicast++
+	if c.area.sinceUnicast >= repeatTicks && c.list.settingUp == 0 {
+		c.list.repeat(configure)
+		c.list.repeat(setAddress)
+		c.area.sinceUnicast = 0
+	}
+}
+
+func (l *list) repeat(command uint16) {
+	if l.wanted[command] == nil {
+		l.wanted[command] = l.queued[command]
+	}
+	l.queued[command] = nil
 }
 
 // setUp queues the commands that are due, as far as there is room.
