@@ -104,7 +104,7 @@ campaign: export NICWARDEN_CAMPAIGN_LIVE := $(LIVE)
 campaign: export NICWARDEN_CAMPAIGN_SEED := $(SEED)
 campaign:
 	go test -count=1 -timeout 0 -v -run '^TestCampaign' ./nic/driver
-	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && \
+	set -e; NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_QEMU=$$(scripts/server-setup)/qemu-system-x86_64; export NICWARDEN_LAB NICWARDEN_QEMU; \
 	go test -count=1 -timeout 0 -parallel 3 -v -run '^TestCampaign$$/on/$(RUN)' $(LAB)
 
 fuzz:

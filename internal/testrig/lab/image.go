@@ -6,6 +6,7 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -23,6 +24,9 @@ const PackageEnv = "NICWARDEN_DEB"
 // ReleaseEnv names the release's program, which the guests then have as /bin/nicwarden-release.
 const ReleaseEnv = "NICWARDEN_RELEASE_PROGRAM"
 
+// QEMUEnv names the small guests' emulator, if it is not the one on the PATH.
+const QEMUEnv = "NICWARDEN_QEMU"
+
 // TestDriver is the test driver's module, in a folder that scripts/modules-setup
 // printed and in the root of its guests.
 const TestDriver = "mimic.ko"
@@ -38,7 +42,7 @@ type Image struct {
 // BuildImage adds freshly built programs to the base image, working in dir.
 // What is already in dir/root goes in too.
 func BuildImage(base, dir string) (Image, error) {
-	img := Image{qemu: "qemu-system-x86_64", kernel: filepath.Join(base, "vmlinuz"), initramfs: filepath.Join(dir, "initramfs")}
+	img := Image{qemu: cmp.Or(os.Getenv(QEMUEnv), "qemu-system-x86_64"), kernel: filepath.Join(base, "vmlinuz"), initramfs: filepath.Join(dir, "initramfs")}
 	root := filepath.Join(dir, "root")
 	err := build(filepath.Join(root, "bin"), agent,
 		program{"nicwarden", "build", "", "cmd/nicwarden"},

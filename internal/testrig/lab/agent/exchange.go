@@ -1,10 +1,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"log"
 	"net"
 	"os"
+	"os/exec"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -17,6 +19,7 @@ const burst = 16 << 10
 
 // An exchange sends known noise to a far end that answers each byte with one of its own.
 type exchange struct {
+	far                   string
 	sent, received, wrong atomic.Int64
 	// Each of these wakes one waiter.
 	arrived, room, hurried chan struct{}
@@ -28,7 +31,7 @@ func startExchange(far string) (*exchange, error) {
 	if err != nil {
 		return nil, err
 	}
-	x := &exchange{arrived: make(chan struct{}, 1), room: make(chan struct{}, 1), hurried: make(chan struct{}, 1)}
+	x := &exchange{far: far, arrived: make(chan struct{}, 1), room: make(chan struct{}, 1), hurried: make(chan struct{}, 1)}
 	go x.send(conn)
 	go x.receive(conn)
 	return x, nil
@@ -81,18 +84,30 @@ func (x *exchange) receive(conn net.Conn) {
 	}
 }
 
-// roundTrip waits for the answer to a burst that has yet to be sent.
+// roundTrip waits for the answer to a burst that has yet to be sent. After a long outage
+// TCP has backed off, so where a ping shows that service is back in time, TCP gets its next try.
 func (x *exchange) roundTrip(patience time.Duration) error {
-	late := time.After(patience)
-	for goal := x.sent.Load() + burst; x.received.Load() < goal; {
+	const longestBackoff = 2 * time.Minute
+	switch goal := x.sent.Load() + burst; {
+	case x.await(goal, patience):
+	case exec.Command("ping", "-c1", "-W1", x.far).Run() != nil: //nolint:gosec // The test's own far end.
+		return fmt.Errorf("service was not back within %v", patience)
+	case !x.await(goal, longestBackoff+time.Second):
+		return errors.New("pings pass again, but TCP does not")
+	}
+	return nil
+}
+
+func (x *exchange) await(received int64, patience time.Duration) bool {
+	for late := time.After(patience); x.received.Load() < received; {
 		x.hurry()
 		select {
 		case <-x.arrived:
 		case <-late:
-			return fmt.Errorf("service was not back within %v", patience)
+			return false
 		}
 	}
-	return nil
+	return true
 }
 
 // tcpRepairs returns the counts of segments that were sent again, that came
