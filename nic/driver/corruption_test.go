@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/nic/driver/internal/chipsim"
-	"github.com/nicwarden/nicwarden/nic/driver/internal/datalink"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
@@ -33,16 +32,16 @@ func (r *rig) survives() {
 	}
 }
 
-func TestAn8255xThatHasLostItsAddressHearsAgainWithNoReset(t *testing.T) {
+func TestAn8255xThatStoredAFrameAstrayHearsAgainWithNoReset(t *testing.T) {
 	supervised(t, "82559ER", func(r *rig) {
+		f := plain(chipsim.MAC, 60)
+		r.arrive(f, f, f)
+		time.Sleep(2 * time.Second)
 		r.news()
-		r.do(r.card.ForgetAddress)
-		equal(r, "frames heard at once", len(r.arrive(plain(chipsim.MAC, 60))), 0)
-		for range 11 {
-			time.Sleep(200 * time.Millisecond)
-			r.arrive(plain(datalink.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}, 60))
-		}
-		equal(r, "frames heard after 2.2 s", len(r.arrive(plain(chipsim.MAC, 60))), 1)
+		r.do(func() { r.card.MisleadReceiver(0) })
+		equal(r, "frames heard at once", len(r.arrive(f)), 0)
+		time.Sleep(1500 * time.Millisecond)
+		equal(r, "frames heard later", len(r.arrive(f, f)), 2)
 		equal(r, "ereports", r.news(), "")
 	})
 }

@@ -180,6 +180,19 @@ func testDriven(t *testing.T, g *lab.Guest) {
 		})
 	}
 	if g.NICs[0] == lab.E100 {
+		step(t, g, lab.ReceiverAstray.Name, func(t *testing.T) {
+			injected := time.Now()
+			g.InjectInto(slot, lab.ReceiverAstray)
+			outage := back(t, ping, injected)
+			t.Logf("outage %v", outage)
+			if outage < 200*time.Millisecond {
+				t.Error("the fault had no effect")
+			}
+			d.await("nw0", supervisor.OK)
+			if h := d.news(); h.count(ereports.ServiceLost) != 0 {
+				t.Errorf("want no reset, got:%v", h)
+			}
+		})
 		step(t, g, "the IOMMU's line is reported, and is evidence", func(t *testing.T) {
 			time.Sleep(time.Second) // Else the line could be the last restart's.
 			// A self-test, whose result goes to an address that is not mapped.

@@ -33,6 +33,8 @@ var (
 	SurpriseReset = Fault{Name: "surprise-reset", script: "echo 1 >$dir/reset"}
 	// DumpAstray sends an 8255x's statistics elsewhere, so that command never seems to complete.
 	DumpAstray = Fault{Name: "dump-astray", script: "r=$(head -c18 $dir/resource); devmem $((r + 4)) 32 0x103ff000; devmem $((r + 2)) 8 0x40"}
+	// ReceiverAstray starts an 8255x's receive unit on a page of zeros, where a damaged link can lead it.
+	ReceiverAstray = Fault{Name: "receiver-astray", script: "r=$(head -c18 $dir/resource); devmem $((r + 4)) 32 0x103ff000; devmem $((r + 2)) 8 0x01"}
 	// VirtioReset clears the device's status, and needs no PCI reset method.
 	VirtioReset    = Fault{Name: "virtio-reset", script: "devmem $(($(sed -n 5p $dir/resource | cut -c1-18) + 20)) 8 0"}
 	AERFatal       = Fault{Name: "aer-fatal", monitor: "pcie_aer_inject_error %s MALF_TLP"}

@@ -191,5 +191,5 @@ func (e *e100) targets() (registers []uint32, descriptors []uint64) {
 	return []uint32{scbStatus, scbAck, scbCommand, scbMask, scbPointer, scbMDI}, descriptors
 }
 
-// ForgetAddress does to an 8255x what a stray address set-up would.
-func (c *Card) ForgetAddress() { c.chip.(*e100).address = [6]byte{2} }
+// MisleadReceiver points an 8255x's receive unit at an address, as a damaged link does.
+func (c *Card) MisleadReceiver(address uint64) { c.chip.(*e100).rfd = address }

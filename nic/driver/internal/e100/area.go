@@ -19,9 +19,8 @@ type area struct {
 	restarts   uint64
 	futile     int // restarts since a frame last came
 	vanished   int // dumps that have counted stored frames, since one last came
+	unseen     int // frames that dumps have counted as stored, less those that came
 	skipped    int // ticks for which a later descriptor has been complete
-
-	sinceUnicast int // ticks
 }
 
 func (a *area) header(i int) mac.Buffer { return a.pool.Head(i%areaSize, receiveHeader) }
@@ -59,12 +58,10 @@ func (c *chip) Receive(budget int, to *mac.Receiver) (n int, err error) {
 		}
 		if mac.Load16(h)&statusOK == 0 {
 			verdict = mac.Damaged
+		} else {
+			a.unseen--
 		}
-		frame := a.pool.Buffer(a.next).Bytes
-		if frame[0]&1 == 0 {
-			a.sinceUnicast = 0
-		}
-		err = to.Deliver(frame[:length], verdict)
+		err = to.Deliver(a.pool.Buffer(a.next).Bytes[:length], verdict)
 		a.next, a.futile, a.vanished, a.skipped, a.starting = (a.next+1)%areaSize, 0, 0, 0, false
 	}
 	return n, err
@@ -102,6 +99,22 @@ func (c *chip) restart() error {
 		return c.command(receiverStart, a.header(i).Address)
 	}
 	return nil
+}
+
+// account takes a dump's count of stored frames. A unit that has stored some elsewhere and then
+// fallen quiet may be stuck there, and still say that it is ready. Once stopped, Refill starts it in the right place.
+func (c *chip) account(stored int) error {
+	a := &c.area
+	if stored != 0 {
+		a.vanished++
+		a.unseen += stored
+		return nil
+	}
+	if a.unseen <= 0 || a.complete(a.next) {
+		return nil
+	}
+	a.unseen = 0
+	return c.command(receiverAbort, 0)
 }
 
 func (a *area) check() error {

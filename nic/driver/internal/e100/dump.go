@@ -35,10 +35,8 @@ func (c *chip) collect(to *mac.Counters) error {
 		for _, counter := range counters {
 			to.Add(counter.stat, uint64(le.Uint32(d.memory.Bytes[4*counter.word:])))
 		}
-		if le.Uint32(d.memory.Bytes[dumpStored:]) != 0 {
-			c.area.vanished++
-		}
 		d.pending = false
+		return c.account(int(le.Uint32(d.memory.Bytes[dumpStored:])))
 	case d.pending && d.ticks > commandTicks:
 		return mac.Silent("command timeout: the statistics dump did not complete within %v", commandTicks*mac.Tick)
 	case !d.pending && d.ticks >= dumpTicks:

@@ -157,7 +157,6 @@ func (c *chip) Watch(counters *mac.Counters) error {
 	}
 	counters.Add(mac.ReceiverRestarts, c.area.restarts)
 	c.area.restarts = 0
-	c.repeatModes()
 	if c.is82557() {
 		c.list.repeatMulticast()
 	}

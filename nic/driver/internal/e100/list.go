@@ -13,8 +13,8 @@ const (
 	mostMulticast = 64
 	// kickEvery so many blocks, so that the wire is busy while the rest are made.
 	kickEvery = 8
-	// repeatTicks lie between two set-ups that say the same.
-	repeatTicks = 20
+	// multicastTicks lie between two multicast set-ups of an 82557.
+	multicastTicks = 20
 )
 
 // A list is the ring of command blocks. The device suspends itself after the
@@ -145,28 +145,10 @@ func (c *chip) Configure(s *mac.Setup) error {
 // That frees an 82557's receiver, which can lock up (Linux's e100_watchdog).
 func (l *list) repeatMulticast() {
 	l.sinceMulticast++
-	if l.sinceMulticast >= repeatTicks && l.settingUp == 0 {
-		l.repeat(setMulticast)
-		l.sinceMulticast = 0
+	if l.sinceMulticast < multicastTicks || l.settingUp > 0 || l.wanted[setMulticast] != nil {
+		return
 	}
-}
-
-// repeatModes makes the address and the modes due again while no unicast frame comes.
-// They cannot be read back, and a stray command can have made the chip deaf.
-func (c *chip) repeatModes() {
-	c.area.sinceUnicast++
-	if c.area.sinceUnicast >= repeatTicks && c.list.settingUp == 0 {
-		c.list.repeat(configure)
-		c.list.repeat(setAddress)
-		c.area.sinceUnicast = 0
-	}
-}
-
-func (l *list) repeat(command uint16) {
-	if l.wanted[command] == nil {
-		l.wanted[command] = l.queued[command]
-	}
-	l.queued[command] = nil
+	l.wanted[setMulticast], l.queued[setMulticast], l.sinceMulticast = l.queued[setMulticast], nil, 0
 }
 
 // setUp queues the commands that are due, as far as there is room.

@@ -18,6 +18,7 @@ const (
 	maskCommands = 0x80 | 0x20 // a block's interrupt, and the unit's coming to rest
 
 	receiverStart = 0x01
+	receiverAbort = 0x04
 	receiverBase  = 0x06
 	unitStart     = 0x10
 	unitResume    = 0x20
