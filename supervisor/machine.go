@@ -83,6 +83,9 @@ func newMachine(s *Supervisor, dev nic.Device, p Policy) *machine {
 	m.dog.SetProbe(m.probeEvery())
 	m.dev.size = len(m.record.Learned)
 	if m.record.Recovery.ENA != 0 && m.record.Boot == s.cfg.Boot && !p.Observe {
+		if m.record.Told.Lost != 0 { // Else it would show as ok until the recovery's third step.
+			m.loss = m.record.Recovery.Cause
+		}
 		m.enter(recovering)
 	} else {
 		m.enter(watching)

@@ -280,3 +280,16 @@ func TestNothingIsSetOnADeadDevice(t *testing.T) {
 		})
 	}
 }
+
+func TestALostNICStaysLostThroughARestart(t *testing.T) {
+	inWorld(t, nil, func(t *testing.T, w *world) {
+		w.ports[0].Break(sim.TransmitStall, "")
+		time.Sleep(time.Minute)
+		w.stop()
+		w.start()
+		for range 100 {
+			equal(t, "service", w.status("eth0").Service, Lost)
+			time.Sleep(5 * time.Millisecond)
+		}
+	})
+}
