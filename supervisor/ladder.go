@@ -155,7 +155,7 @@ func (m *machine) backOff(ctx context.Context, inc *incident, end response, try 
 			retry = time.After(recheckEvery)
 		case <-tick.C:
 			m.dev.allow(recheckEvery)
-			if m.followRetirement(ctx, inc) {
+			if m.followRetirement(ctx, inc, end) {
 				m.history.climb.retryAt = time.Now()
 				return true
 			}

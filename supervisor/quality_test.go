@@ -203,6 +203,7 @@ func TestRetirement(t *testing.T) {
 		time.Sleep(time.Hour)
 		s := w.status("eth0")
 		equal(t, "retired, down and left alone", s.Retired && s.Link == "off" && w.did("reset", "apply") == "", true)
+		equal(t, "a reason that promises no retry", strings.Contains(s.Reason, "no reset cured it") && !strings.Contains(s.Reason, "again"), true)
 
 		equal(t, "error", w.proc.Retire("eth0", false), nil)
 		time.Sleep(10 * time.Second)

@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"context"
+	"strings"
 
 	"github.com/nicwarden/nicwarden/nic"
 )
@@ -19,7 +20,7 @@ func (s *Supervisor) Retire(name string, retire bool) error {
 
 // followRetirement acts on that decision between two passes of the ladder. It
 // reports whether the NIC has just been reinstated.
-func (m *machine) followRetirement(ctx context.Context, inc *incident) bool {
+func (m *machine) followRetirement(ctx context.Context, inc *incident, end response) bool {
 	if retire := m.retire.Load(); !retire || m.phase == retired {
 		return !retire && m.phase == retired
 	}
@@ -30,6 +31,7 @@ func (m *machine) followRetirement(ctx context.Context, inc *incident) bool {
 	if _, err := m.reconcile(ctx, goal{want: nic.Settings{nic.KeyAdmin: {Value: "down"}}, rounds: 1}); err != nil {
 		m.log().Warn("the retired NIC was not set down", "error", err)
 	}
+	m.loss = strings.TrimSuffix(m.loss, "; "+end.reason) // It promised another try.
 	m.enter(retired)
 	return false
 }
