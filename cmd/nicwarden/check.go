@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -43,8 +44,37 @@ func (c *checkup) note(g grade, text string) {
 	c.grade, c.problems = max(c.grade, g), slices.Insert(c.problems, at, text)
 }
 
+func (c *checkup) noteLost(s supervisor.Status) {
+	state := " is lost: "
+	if s.Retired {
+		state = " is lost and retired: "
+	}
+	c.note(critical, s.NIC+state+s.Reason)
+}
+
+// onlyStates are the values of --only. Each ends by itself, which an open case does not.
+var onlyStates = map[string]func(supervisor.Status) bool{
+	"lost":    func(s supervisor.Status) bool { return s.Service == supervisor.Lost },
+	"retired": func(s supervisor.Status) bool { return s.Retired },
+}
+
+// only drops every finding but the NICs in one state.
+func (c checkup) only(inState func(supervisor.Status) bool) checkup {
+	if c.grade == unknown {
+		return c
+	}
+	narrow := checkup{nics: c.nics, cases: c.cases}
+	for _, s := range c.nics {
+		if inState(s) && s.PausedUntil.IsZero() {
+			narrow.noteLost(s)
+		}
+	}
+	return narrow
+}
+
 func (a *app) checkCommand() *cobra.Command {
 	var npd bool
+	var inState func(supervisor.Status) bool
 	cmd := &cobra.Command{
 		Use: "check [NIC]", Short: "Print one line and exit as a monitoring plugin does", Args: wants(0, 1),
 		Long: "Print one line, and exit with 0 if all is well, 1 for a warning, 2 if service is lost,\nor 3 if the daemon cannot be asked.",
@@ -52,6 +82,9 @@ func (a *app) checkCommand() *cobra.Command {
 			ctx, cancel := context.WithTimeout(cmd.Context(), 5*time.Second)
 			defer cancel()
 			c := a.examine(ctx, strings.Join(args, ""))
+			if inState != nil {
+				c = c.only(inState)
+			}
 			code := exitCode(c.grade)
 			if npd {
 				code = [...]exitCode{fine: 0, warning: 1, critical: 1, unknown: 2}[c.grade]
@@ -63,6 +96,13 @@ func (a *app) checkCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&npd, "npd", false, "use node-problem-detector's codes: 0 for well, 1 for any problem, 2 for unknown")
+	cmd.Flags().Func("only", "report nothing but NICs in this `state`: lost or retired", func(state string) error {
+		inState = onlyStates[state]
+		if inState == nil {
+			return errors.New("use lost or retired")
+		}
+		return nil
+	})
 	return cmd
 }
 
@@ -75,7 +115,7 @@ func (a *app) examine(ctx context.Context, name string) (c checkup) {
 			return a.unexamined(ctx, name, err)
 		case !s.PausedUntil.IsZero(): // Someone is at work on it, and printCheckup says so.
 		case s.Service == supervisor.Lost:
-			c.note(critical, s.NIC+" is lost: "+s.Reason)
+			c.noteLost(s)
 		case s.Service == supervisor.Degraded:
 			c.note(warning, s.NIC+" is degraded: "+s.Reason)
 		case s.Service == supervisor.Absent && wanted:

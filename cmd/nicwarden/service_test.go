@@ -118,6 +118,8 @@ func TestCheck(t *testing.T) {
 	h := newHost(t)
 	h.run(t.Context(), "check").shows(t, 3, "NICWARDEN UNKNOWN - no daemon")
 	h.run(t.Context(), "check --npd").shows(t, 2, "no daemon")
+	h.run(t.Context(), "check --npd --only lost").shows(t, 2, "no daemon")
+	h.run(t.Context(), "check --only down").shows(t, 3, "lost or retired")
 	defer h.serve(t, "run near")()
 	h.await(t, "check", "NICWARDEN OK - 1 of 1 NICs are in service | nics=1 lost=0")
 	h.run(t.Context(), "check --npd").shows(t, 0, "in service")
@@ -125,6 +127,7 @@ func TestCheck(t *testing.T) {
 	testns.Sh(t, "ip link set near-far down")
 	h.await(t, "check", "WARNING - near ")
 	h.run(t.Context(), "check --npd").shows(t, 1, "near ")
+	h.run(t.Context(), "check --npd --only retired").shows(t, 0, "in service")
 }
 
 func TestTheGroupOnlyReads(t *testing.T) {

@@ -1,0 +1,37 @@
+package main
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nicwarden/nicwarden/supervisor"
+)
+
+func TestCheckOnlyOneState(t *testing.T) {
+	nics := []supervisor.Status{
+		{NIC: "cured", Service: supervisor.OK},
+		{NIC: "slow", Service: supervisor.Degraded},
+		{NIC: "paused", Service: supervisor.Lost, Retired: true, PausedUntil: time.Unix(1, 0)},
+		{NIC: "hung", Service: supervisor.Lost, Reason: "stall"},
+		{NIC: "dead", Service: supervisor.Lost, Retired: true, Reason: "no response"},
+	}
+	for _, c := range []struct {
+		state string
+		nics  int
+		grade grade
+		text  string
+	}{
+		{"lost", 3, fine, ""},
+		{"lost", 4, critical, "hung is lost: stall"},
+		{"lost", 5, critical, "dead is lost and retired: no response; hung is lost: stall"},
+		{"retired", 4, fine, ""},
+		{"retired", 5, critical, "dead is lost and retired: no response"},
+	} {
+		whole := checkup{grade: warning, problems: []string{"cured has an open case"}, nics: nics[:c.nics], cases: 1}
+		got := whole.only(onlyStates[c.state])
+		if got.grade != c.grade || strings.Join(got.problems, "; ") != c.text || got.cases != 1 || len(got.nics) != c.nics {
+			t.Errorf("%s among %d NICs: got %+v", c.state, c.nics, got)
+		}
+	}
+}
