@@ -8,9 +8,13 @@ import (
 )
 
 // At kills the process, as kill -9 would, if NICWARDEN_FAILPOINT is name.
+// If that is "hang:" and name, only the caller stops, for good.
 func At(name string) {
-	if os.Getenv("NICWARDEN_FAILPOINT") == name {
+	switch os.Getenv("NICWARDEN_FAILPOINT") {
+	case name:
 		_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
+		select {}
+	case "hang:" + name:
 		select {}
 	}
 }
