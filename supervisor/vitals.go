@@ -33,7 +33,12 @@ func (s *Supervisor) Vitals() (all []Vitals) {
 		all = append(all, Vitals{Identity: v.id, Driver: v.driver, Observe: m.policy.Observe, Service: v.service(), Link: v.link(),
 			Stranded: v.phase.ladderFailed(), Retired: v.phase == retired, Speed: v.speed, Counters: v.counters, Dropped: v.sample.Discarded, BadPins: v.badPins,
 			Paused: !m.pauseEnd(&v.account).IsZero(),
-			Stuck:  v.phase != stopped && m.dev.overdue() > m.policy.Watchdog.Interval+10*time.Second})
+			Stuck:  v.phase != stopped && m.dev.overdue() > m.longestSilence()})
 	}
 	return all
+}
+
+// longestSilence allows for the wait between two samples: twice the interval, rounded up to a beat.
+func (m *machine) longestSilence() time.Duration {
+	return 3*m.policy.Watchdog.Interval + 10*time.Second
 }

@@ -48,3 +48,17 @@ func TestWorkOnManySettingsIsNoStuckLoop(t *testing.T) {
 		equal(t, "stuck beyond it", w.proc.Vitals()[0].Stuck, true)
 	})
 }
+
+func TestTheWaitBetweenSamplesIsNoStuckLoop(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.policy.Poll, w.policy.Watchdog.Interval, w.policy.Watchdog.Command = true, 10*time.Second, time.Second
+	}, func(t *testing.T, w *world) {
+		for i := range 6000 {
+			time.Sleep(100 * time.Millisecond)
+			if i%617 == 0 { // It puts the next sample off the beat.
+				w.proc.all()[0].nudges <- struct{}{}
+			}
+			equal(t, "stuck between two samples", w.proc.Vitals()[0].Stuck, false)
+		}
+	})
+}
