@@ -52,9 +52,12 @@ func seriesSubject(name []byte) Ereport {
 }
 
 // tables are the buckets of a write transaction.
-type tables struct{ records, times, enas, series, marks *bolt.Bucket }
+type tables struct {
+	tx                                  *boltfile.Tx
+	records, times, enas, series, marks *bolt.Bucket
+}
 
-func openTables(tx *bolt.Tx) (t tables, err error) {
+func openTables(tx *boltfile.Tx) (t tables, err error) {
 	open := func(name []byte) *bolt.Bucket {
 		b, bucketErr := tx.CreateBucketIfNotExists(name)
 		if err = errors.Join(err, bucketErr); b != nil {
@@ -62,14 +65,30 @@ func openTables(tx *bolt.Tx) (t tables, err error) {
 		}
 		return b
 	}
-	t = tables{open(recordBucket), open(timeBucket), open(enaBucket), open(seriesBucket), open(markBucket)}
+	t = tables{tx, open(recordBucket), open(timeBucket), open(enaBucket), open(seriesBucket), open(markBucket)}
 	return t, err
+}
+
+// visit loads the pages that an ereport belongs on. A page that a change
+// found missing would have the whole transaction begin again.
+func (t tables) visit(seq uint64, e Ereport) error {
+	return t.tx.Step(func() {
+		t.records.Get(numbers(seq))
+		t.times.Get(numbers(second(e.Time), seq))
+		t.enas.Get(numbers(uint64(e.ENA), seq))
+		if series := t.series.Bucket(seriesName(e)); series != nil {
+			series.Get(numbers(seq))
+		}
+	})
 }
 
 func (t tables) add(seq uint64, e Ereport) error {
 	key := numbers(seq)
 	value, err := boltfile.Seal(key, e)
 	if err != nil {
+		return err
+	}
+	if err := t.visit(seq, e); err != nil {
 		return err
 	}
 	series, err := t.series.CreateBucketIfNotExists(seriesName(e))
@@ -82,6 +101,9 @@ func (t tables) add(seq uint64, e Ereport) error {
 }
 
 func (t tables) remove(e Ereport) error {
+	if err := t.visit(e.Seq, e); err != nil {
+		return err
+	}
 	key := numbers(e.Seq)
 	err := errors.Join(t.records.Delete(key), t.times.Delete(numbers(second(e.Time), e.Seq)), t.enas.Delete(numbers(uint64(e.ENA), e.Seq)))
 	if series := t.series.Bucket(seriesName(e)); series != nil {
@@ -94,10 +116,11 @@ func (t tables) remove(e Ereport) error {
 func (t tables) sweep() error {
 	var empty [][]byte
 	err := t.series.ForEachBucket(func(name []byte) error {
-		if first, _ := t.series.Bucket(name).Cursor().First(); first == nil {
-			empty = append(empty, name)
-		}
-		return nil
+		return t.tx.Step(func() {
+			if firstOf(t.series.Bucket(name).Cursor().First()) == nil {
+				empty = append(empty, name)
+			}
+		})
 	})
 	for _, name := range empty {
 		err = errors.Join(err, t.series.DeleteBucket(name))

@@ -1,14 +1,13 @@
 package ereports
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
@@ -23,6 +22,12 @@ const (
 
 // A Log is the history of ereports. It is safe for concurrent use.
 type Log struct {
+	*store
+	impatient bool
+}
+
+// A store is what a Log shares with its Impatient one.
+type store struct {
 	file   *boltfile.File
 	writer *boltfile.Writer // nil if read-only
 
@@ -38,7 +43,7 @@ type Log struct {
 }
 
 func newLog(path string) *Log {
-	return &Log{file: boltfile.New(path, format), marks: map[string]uint64{}}
+	return &Log{store: &store{file: boltfile.New(path, format), marks: map[string]uint64{}}}
 }
 
 // Open opens or creates a log. It fails only if the file belongs to a newer
@@ -59,7 +64,10 @@ func OpenReadOnly(path string) (*Log, error) {
 	if err := l.file.OpenReadOnly(); err != nil {
 		return nil, err
 	}
-	l.load()
+	if err := l.load(); err != nil {
+		l.file.Close()
+		return nil, err
+	}
 	return l, nil
 }
 
@@ -148,11 +156,11 @@ func (l *Log) Close() error {
 	return l.writer.Close()
 }
 
-// load finds the end of the file and its marks. An unreadable file has neither.
-func (l *Log) load() {
+// load finds the end of the file and its marks. A damaged file has neither.
+func (l *Log) load() error {
 	var end uint64
 	marks := map[string]uint64{}
-	_ = l.file.View(func(tx *bolt.Tx) error {
+	err := l.file.View(func(tx *boltfile.Tx) error {
 		if tx.Bucket(recordBucket) == nil || tx.Bucket(markBucket) == nil {
 			return nil
 		}
@@ -162,6 +170,9 @@ func (l *Log) load() {
 			return nil
 		})
 	})
+	if err != nil && !errors.Is(err, boltfile.ErrDamaged) {
+		return err // To write without knowing the end would overwrite the history.
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// Numbering goes on in a file that replaces a damaged one.
@@ -172,11 +183,11 @@ func (l *Log) load() {
 		}
 	}
 	l.marks = marks
+	return nil
 }
 
 func (l *Log) flush() error {
-	err := l.file.Open()
-	l.load()
+	err := cmp.Or(l.file.Open(), l.load())
 	if err == nil && l.Mark(beganMark) == 0 {
 		l.SetMark(beganMark, uint64(time.Now().UnixNano()))
 	}
@@ -188,7 +199,7 @@ func (l *Log) flush() error {
 		if len(batch) == 0 && !moved {
 			break
 		}
-		err = l.file.Update(func(tx *bolt.Tx) error { return write(tx, batch, after, marks) })
+		err = l.file.Update(func(tx *boltfile.Tx) error { return write(tx, batch, after, marks) })
 		l.written(len(batch), err)
 	}
 	return err
@@ -211,7 +222,7 @@ func (l *Log) written(n int, err error) {
 	}
 }
 
-func write(tx *bolt.Tx, batch []Ereport, after uint64, marks map[string]uint64) error {
+func write(tx *boltfile.Tx, batch []Ereport, after uint64, marks map[string]uint64) error {
 	t, err := openTables(tx)
 	for i := 0; i < len(batch) && err == nil; i++ {
 		err = t.add(after+1+uint64(i), batch[i])

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 // pruneBatch keeps a deletion small: it needs free space itself, and posted
@@ -26,7 +26,6 @@ type Retention struct {
 // Prune removes the oldest ereports, and returns their number. It writes
 // nothing if there are none to remove.
 func (l *Log) Prune(ctx context.Context, r Retention) (int, error) {
-	defer l.file.Release()
 	removed := 0
 	for _, byAge := range []bool{true, false} {
 		for p := (&pruning{Retention: r, byAge: byAge}); !p.done; {
@@ -53,7 +52,7 @@ func (l *Log) pruneSome(p *pruning) error {
 	if err := l.file.View(p.choose); err != nil || len(p.victims) == 0 {
 		return err
 	}
-	err := l.file.Update(func(tx *bolt.Tx) error {
+	err := l.file.Update(func(tx *boltfile.Tx) error {
 		t, err := openTables(tx)
 		for _, e := range p.victims {
 			if err == nil {
@@ -65,14 +64,13 @@ func (l *Log) pruneSome(p *pruning) error {
 		}
 		return t.sweep()
 	})
-	l.file.Release()
 	if newest := p.victims[len(p.victims)-1].Time; err == nil && newest.After(l.began()) && newest.Before(time.Now()) {
 		l.SetMark(beganMark, uint64(newest.UnixNano()))
 	}
 	return err
 }
 
-func (p *pruning) choose(tx *bolt.Tx) error {
+func (p *pruning) choose(tx *boltfile.Tx) error {
 	p.victims, p.done = nil, true
 	records, order := tx.Bucket(recordBucket), tx.Bucket(recordBucket)
 	if p.byAge {
@@ -92,16 +90,34 @@ func (p *pruning) choose(tx *bolt.Tx) error {
 		}
 		most = int(min(pruneBatch, 16+excess/ample))
 	}
-	c := order.Cursor()
-	for key, _ := c.Seek(p.from); key != nil && (!p.byAge || head(key) < second(p.Before)); key, _ = c.Next() {
-		if len(p.victims) == most {
-			p.from, p.done = slices.Clone(key), false
-			break
+	var seqs []uint64
+	next := p.from
+	for more := true; more; {
+		var after []byte
+		err := tx.Step(func() {
+			seqs, after = seqs[:0], nil
+			c := order.Cursor()
+			for key, _ := c.Seek(next); key != nil && (!p.byAge || head(key) < second(p.Before)); key, _ = c.Next() {
+				if len(p.victims)+len(seqs) == most {
+					after = slices.Clone(key)
+					break
+				}
+				seqs = append(seqs, tail(key))
+			}
+		})
+		for i := 0; i < len(seqs) && err == nil; i++ {
+			err = tx.Step(func() {
+				// A damaged one goes too, though its entries in the indexes stay.
+				if e, found, _ := fetch(records, seqs[i]); found && !slices.Contains(p.Keep, e.ENA) {
+					p.victims = append(p.victims, e)
+				}
+			})
 		}
-		// A damaged one goes too, though its entries in the indexes stay.
-		if e, found, _ := fetch(records, tail(key)); found && !slices.Contains(p.Keep, e.ENA) {
-			p.victims = append(p.victims, e)
+		if err != nil {
+			return err
 		}
+		next, more = after, after != nil && len(p.victims) < most
 	}
+	p.from, p.done = next, next == nil
 	return nil
 }

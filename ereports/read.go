@@ -7,7 +7,7 @@ import (
 	"iter"
 	"slices"
 
-	bolt "go.etcd.io/bbolt"
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 // Read yields what q picks, oldest first, including what waits for the disk.
@@ -17,8 +17,9 @@ func (l *Log) Read(q Query) iter.Seq2[Ereport, error] {
 }
 
 // Follow is Read, and then yields ereports as they are posted until ctx ends.
-// It goes on after an error.
+// It goes on after an error, and always waits for the disk.
 func (l *Log) Follow(ctx context.Context, q Query) iter.Seq2[Ereport, error] {
+	l = &Log{store: l.store}
 	return func(yield func(Ereport, error) bool) {
 		for q := q; ; {
 			now := l.snapshot()
@@ -36,6 +37,17 @@ func (l *Log) Follow(ctx context.Context, q Query) iter.Seq2[Ereport, error] {
 			}
 		}
 	}
+}
+
+// Impatient returns the same log for those who would rather have part of an answer
+// than wait for a disk that hangs. What it has not given in 3 s counts as unreadable.
+func (l *Log) Impatient() *Log { return &Log{store: l.store, impatient: true} }
+
+func (l *Log) view(fn func(*boltfile.Tx) error) error {
+	if l.impatient {
+		return l.file.ViewInTime(fn)
+	}
+	return l.file.View(fn)
 }
 
 // A snapshot is the extent of the log at one moment.
@@ -96,17 +108,13 @@ func (l *Log) walk(q Query, now snapshot, backward bool, visit func(Ereport) boo
 	s := scan{q: q, backward: backward, size: min(readBatch, cmp.Or(q.Newest, readBatch))}
 	var err error
 	if q.After < now.stored {
-		defer l.file.ReleaseSoon()
-		err = l.file.View(func(tx *bolt.Tx) error { return s.plan(tx, span{q.After + 1, now.stored}) })
+		err = l.view(func(tx *boltfile.Tx) error { return s.plan(tx, span{q.After + 1, now.stored}) })
 	}
-	for batches := 1; err == nil && len(s.spans) > 0; batches++ {
-		if err = l.file.View(s.fill); slices.ContainsFunc(s.batch, func(e Ereport) bool { return !visit(e) }) {
+	for err == nil && len(s.spans) > 0 {
+		if err = l.view(s.fill); slices.ContainsFunc(s.batch, func(e Ereport) bool { return !visit(e) }) {
 			return nil
 		}
 		s.batch = s.batch[:0]
-		if batches%8 == 0 {
-			l.file.Release()
-		}
 	}
 	if !backward && !waiting() {
 		return nil

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 // readBatch bounds a read transaction, so that a slow reader holds none open.
@@ -27,22 +29,35 @@ type scan struct {
 }
 
 // plan narrows the search by the indexes.
-func (s *scan) plan(tx *bolt.Tx, within span) error {
+func (s *scan) plan(tx *boltfile.Tx, within span) (err error) {
+	s.spans, s.series = nil, nil
 	if tx.Bucket(recordBucket) == nil {
 		return nil
+	}
+	if len(s.q.ENAs) == 0 && len(s.q.NICs)+len(s.q.Classes) > 0 {
+		err = tx.Bucket(seriesBucket).ForEachBucket(func(name []byte) error {
+			if e := seriesSubject(name); s.q.picksNIC(e) && s.q.picksClass(e.Class) {
+				s.series = append(s.series, slices.Clone(name))
+			}
+			return nil
+		})
+		if err != nil || s.series == nil {
+			return err
+		}
 	}
 	var found []span
 	switch q := s.q; {
 	case len(q.ENAs) > 0:
-		for _, ena := range q.ENAs {
-			found = lookUp(found, tx.Bucket(enaBucket), uint64(ena), uint64(ena))
+		index := tx.Bucket(enaBucket)
+		for i := 0; i < len(q.ENAs) && err == nil; i++ {
+			found, err = lookUp(tx, found, index, uint64(q.ENAs[i]), uint64(q.ENAs[i]))
 		}
 	case q.Since.IsZero() && q.Until.IsZero(), within.hi-within.lo < readBatch:
 		found = []span{within}
 	case q.Until.IsZero():
-		found = lookUp(nil, tx.Bucket(timeBucket), second(q.Since), math.MaxUint64)
+		found, err = lookUp(tx, nil, tx.Bucket(timeBucket), second(q.Since), math.MaxUint64)
 	default:
-		found = lookUp(nil, tx.Bucket(timeBucket), second(q.Since), second(q.Until))
+		found, err = lookUp(tx, nil, tx.Bucket(timeBucket), second(q.Since), second(q.Until))
 	}
 	slices.SortFunc(found, func(a, b span) int { return cmp.Compare(a.lo, b.lo) })
 	for _, sp := range found {
@@ -54,69 +69,71 @@ func (s *scan) plan(tx *bolt.Tx, within span) error {
 	if s.backward {
 		slices.Reverse(s.spans)
 	}
-	if len(s.q.ENAs) > 0 || len(s.q.NICs)+len(s.q.Classes) == 0 {
-		return nil
-	}
-	err := tx.Bucket(seriesBucket).ForEachBucket(func(name []byte) error {
-		if e := seriesSubject(name); s.q.picksNIC(e) && s.q.picksClass(e.Class) {
-			s.series = append(s.series, slices.Clone(name))
-		}
-		return nil
-	})
-	if s.series == nil {
-		s.spans = nil
-	}
 	return err
 }
 
 // lookUp adds spans that cover an index's entries in a range. They may cover
 // others too, which keeps them few.
-func lookUp(spans []span, index *bolt.Bucket, from, to uint64) []span {
-	const near, most = 16, 4096
-	c := index.Cursor()
-	for key, _ := c.Seek(numbers(from)); key != nil && head(key) <= to; key, _ = c.Next() {
-		seq, last := tail(key), len(spans)-1
-		if last >= most || last >= 0 && seq+near >= spans[last].lo && seq <= spans[last].hi+near {
-			spans[last] = span{min(seq, spans[last].lo), max(seq, spans[last].hi)}
-		} else {
-			spans = append(spans, span{seq, seq})
-		}
+func lookUp(tx *boltfile.Tx, spans []span, index *bolt.Bucket, from, to uint64) (_ []span, err error) {
+	const near, most, perStep = 16, 4096, 8192
+	var seq uint64 // With from, it is the key at which to go on.
+	for more := true; more && err == nil; {
+		err = tx.Step(func() {
+			c := index.Cursor()
+			key, _ := c.Seek(numbers(from, seq))
+			for n := 0; n < perStep && key != nil && head(key) <= to; n++ {
+				from, seq = head(key), tail(key)
+				if last := len(spans) - 1; last >= most || last >= 0 && seq+near >= spans[last].lo && seq <= spans[last].hi+near {
+					spans[last] = span{min(seq, spans[last].lo), max(seq, spans[last].hi)}
+				} else {
+					spans = append(spans, span{seq, seq})
+				}
+				key, _ = c.Next()
+			}
+			more = key != nil && head(key) <= to
+		})
 	}
-	return spans
+	return spans, err
 }
 
-func (s *scan) fill(tx *bolt.Tx) error {
+func (s *scan) fill(tx *boltfile.Tx) error {
 	records := tx.Bucket(recordBucket)
 	if records == nil {
 		s.spans = nil
 		return nil
 	}
-	sources := []*bolt.Bucket{records}
-	if s.series != nil {
-		sources = nil
-		for _, name := range s.series {
-			if b := tx.Bucket(seriesBucket).Bucket(name); b != nil {
-				sources = append(sources, b)
+	// From here on every page is read in a step, so nothing is done twice.
+	seqs, err := s.next(tx, records)
+	for i := 0; i < len(seqs) && err == nil; i++ {
+		err = tx.Step(func() {
+			switch e, found, err := fetch(records, seqs[i]); {
+			case err != nil:
+				s.damaged++
+			case found && s.q.picks(e):
+				s.batch = append(s.batch, e)
 			}
-		}
+		})
 	}
-	for _, seq := range s.next(sources) {
-		switch e, found, err := fetch(records, seq); {
-		case err != nil:
-			s.damaged++
-		case found && s.q.picks(e):
-			s.batch = append(s.batch, e)
-		}
-	}
-	return nil
+	return err
 }
 
-// next merges a batch of sequence numbers from the sources, and uses up as much
-// of the first span.
-func (s *scan) next(sources []*bolt.Bucket) (seqs []uint64) {
+// next merges a batch of sequence numbers from the series, or takes them from the
+// records, and uses up as much of the first span.
+func (s *scan) next(tx *boltfile.Tx, records *bolt.Bucket) (seqs []uint64, err error) {
 	rest, reach := &s.spans[0], s.spans[0]
-	for _, b := range sources {
-		seqs = s.collect(seqs, b.Cursor(), reach)
+	for i := range max(1, len(s.series)) {
+		err := tx.Step(func() {
+			source := records
+			if s.series != nil {
+				source = tx.Bucket(seriesBucket).Bucket(s.series[i])
+			}
+			if source != nil {
+				seqs = s.collect(seqs, source.Cursor(), reach)
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
 		slices.Sort(seqs)
 		if len(seqs) < s.size {
 			continue
@@ -138,7 +155,7 @@ func (s *scan) next(sources []*bolt.Bucket) (seqs []uint64) {
 	if rest.lo > rest.hi {
 		s.spans = s.spans[1:]
 	}
-	return seqs
+	return seqs, nil
 }
 
 func (s *scan) collect(seqs []uint64, c *bolt.Cursor, reach span) []uint64 {

@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	bolt "go.etcd.io/bbolt"
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 // Standing returns the ereports that tell of NICs which were still lost or
@@ -26,7 +26,7 @@ func (l *Log) Standing(q Query) (standing []Ereport, err error) {
 		note(e)
 	}
 	if now.stored > 0 {
-		err = l.file.View(func(tx *bolt.Tx) error {
+		err = l.view(func(tx *boltfile.Tx) error {
 			if tx.Bucket(seriesBucket) == nil {
 				return nil
 			}

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
@@ -30,9 +28,14 @@ func (s *Store) flush() error {
 	if len(records)+len(notes) == 0 {
 		return s.file.Open()
 	}
-	err := s.file.Update(func(tx *bolt.Tx) error {
-		return errors.Join(write(tx, recordBucket, records), write(tx, noteBucket, notes))
-	})
+	sealedRecords, recordErr := seal(records)
+	sealedNotes, noteErr := seal(notes)
+	err := errors.Join(recordErr, noteErr)
+	if err == nil {
+		err = s.file.Update(func(tx *boltfile.Tx) error {
+			return errors.Join(write(tx, recordBucket, sealedRecords), write(tx, noteBucket, sealedNotes))
+		})
+	}
 	if err != nil { // The file may be replaced before the next try.
 		s.rewrite()
 		s.mu.Lock()
@@ -68,18 +71,27 @@ func (s *Store) rewrite() {
 	}
 }
 
-func write[T any](tx *bolt.Tx, bucket []byte, batch map[string]*T) error {
-	b, err := tx.CreateBucketIfNotExists(bucket)
+// seal encodes a batch once, since its transaction may begin several times.
+func seal[T any](batch map[string]*T) (values map[string][]byte, err error) {
+	values = make(map[string][]byte, len(batch))
 	for key, item := range batch {
-		var value []byte
+		values[key] = nil
+		if item != nil && err == nil {
+			values[key], err = boltfile.Seal([]byte(key), item)
+		}
+	}
+	return values, err
+}
+
+func write(tx *boltfile.Tx, bucket []byte, values map[string][]byte) error {
+	b, err := tx.CreateBucketIfNotExists(bucket)
+	for key, value := range values {
 		switch {
 		case err != nil:
-		case item == nil:
+		case value == nil:
 			err = b.Delete([]byte(key))
 		default:
-			if value, err = boltfile.Seal([]byte(key), item); err == nil {
-				err = b.Put([]byte(key), value)
-			}
+			err = b.Put([]byte(key), value)
 		}
 	}
 	return err
@@ -92,21 +104,28 @@ type contents struct {
 	damage  error
 }
 
-func (c *contents) read(tx *bolt.Tx) error {
-	c.records, c.notes = map[string]Record{}, map[string]json.RawMessage{}
+// read goes on where an earlier call was abandoned.
+func (c *contents) read(tx *boltfile.Tx) error {
 	c.damage = cmp.Or(read(tx, recordBucket, c.records), read(tx, noteBucket, c.notes))
 	return nil
 }
 
-// read takes the sound items, and names a damaged one.
-func read[T any](tx *bolt.Tx, bucket []byte, into map[string]T) (damage error) {
+func newContents() *contents {
+	return &contents{records: map[string]Record{}, notes: map[string]json.RawMessage{}}
+}
+
+// read takes the sound items that it has not taken yet, and names a damaged one.
+func read[T any](tx *boltfile.Tx, bucket []byte, into map[string]T) (damage error) {
 	if tx.Bucket(bucket) == nil {
 		return nil
 	}
 	c := tx.Bucket(bucket).Cursor()
 	for key, value := c.First(); key != nil; key, value = c.Next() {
+		if _, taken := into[string(key)]; taken {
+			continue
+		}
 		if item, err := boltfile.Unseal[T](key, value); err != nil {
-			damage = fmt.Errorf("%w (the record of %q fails its checksum)", err, key)
+			damage = fmt.Errorf("%w (the record of %q fails its checksum)", err, string(key))
 		} else {
 			into[string(key)] = item
 		}
@@ -118,7 +137,7 @@ func read[T any](tx *bolt.Tx, bucket []byte, into map[string]T) (damage error) {
 // the sound ones move to its successor.
 func (s *Store) load() error {
 	openErr := s.file.Open()
-	var stored contents
+	stored := newContents()
 	if err := s.file.View(stored.read); errors.Is(err, boltfile.ErrDamaged) {
 		stored.damage = boltfile.ErrDamaged
 	} else if err != nil {
@@ -134,7 +153,7 @@ func (s *Store) load() error {
 
 // merge adds what the disk held. If that comes late, records put in the
 // meantime are newer, but know nothing of the pins.
-func (s *Store) merge(stored contents) {
+func (s *Store) merge(stored *contents) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for key, r := range stored.records {
@@ -160,7 +179,7 @@ func ReadNotes(path string) (map[string]json.RawMessage, error) {
 	if err := file.OpenReadOnly(); err != nil {
 		return nil, err
 	}
-	var stored contents
+	stored := newContents()
 	err := file.View(stored.read)
 	return stored.notes, err
 }

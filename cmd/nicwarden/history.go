@@ -114,7 +114,11 @@ func (a *app) resolve(cmd *cobra.Command, h *historyFlags) (err error) {
 }
 
 func (a *app) history(ctx context.Context, q ereports.Query) iter.Seq2[ereports.Ereport, error] {
-	return ask(ctx, a, control.Ereports, control.Request{Query: q}, daemon.HistoryFile,
+	return a.historyBy(ctx, control.Ereports, q)
+}
+
+func (a *app) historyBy(ctx context.Context, command string, q ereports.Query) iter.Seq2[ereports.Ereport, error] {
+	return ask(ctx, a, command, control.Request{Query: q}, daemon.HistoryFile,
 		fromLog(func(log *ereports.Log) iter.Seq2[ereports.Ereport, error] { return log.Read(q) }))
 }
 
@@ -122,7 +126,7 @@ func (a *app) history(ctx context.Context, q ereports.Query) iter.Seq2[ereports.
 // daemon that is down.
 func (a *app) follow(ctx context.Context, q ereports.Query) iter.Seq2[ereports.Ereport, error] {
 	return func(yield func(ereports.Ereport, error) bool) {
-		source := a.history(ctx, q)
+		source := a.historyBy(ctx, control.Follow, q) // Unlike a query, it waits for a disk that hangs.
 		for first, waiting := true, false; ctx.Err() == nil; first = false {
 			for e, err := range source {
 				switch {

@@ -101,7 +101,7 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	defer d.telemetry.Close()
-	d.site.handler = web.New(web.Source{Supervisor: d.supervisor, History: d.History, Cases: d.manager.Cases,
+	d.site.handler = web.New(web.Source{Supervisor: d.supervisor, History: d.History.Impatient(), Cases: d.manager.Cases,
 		Trouble: func() []string { return append(d.trouble(), d.notices()...) }, Stuck: d.stuck, Metrics: d.telemetry.Metrics(), Version: o.Version})
 	defer d.site.close()
 	if err := d.use(o.Config); err != nil {
@@ -115,7 +115,7 @@ func Run(ctx context.Context, o Options) error {
 	d.stayResident(o.Config)
 
 	d.noteWatched()
-	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History, Manager: d.manager, Trouble: d.trouble,
+	server := control.NewServer(ctx, control.Daemon{Supervisor: d.supervisor, History: d.History.Impatient(), Manager: d.manager, Trouble: d.trouble,
 		Notices: d.notices, Statistics: d.statistics, Hub: d.hub})
 	server.ErrorLog = slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn)
 	go func() { _ = server.Serve(listener) }() // It returns only at shutdown.

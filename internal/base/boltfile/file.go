@@ -1,6 +1,7 @@
 // Package boltfile makes a bbolt file safe to depend on from a daemon that
 // must outlive its disk: it has a format version, it is verified before use,
-// and trouble with it comes back as an error, never as a panic.
+// trouble with it comes back as an error, never as a panic, and a disk that
+// hangs holds up only those who use the file.
 package boltfile
 
 import (
@@ -26,33 +27,34 @@ var (
 	// ErrDamaged is returned for a file or record that cannot be trusted.
 	ErrDamaged = errors.New("is damaged")
 
-	errClosed  = errors.New("is closed")
-	errNotOpen = errors.New("is not open")
+	errClosed   = errors.New("is closed")
+	errNotOpen  = errors.New("is not open")
+	errCutShort = fmt.Errorf("%w (it is cut short)", ErrDamaged)
 )
 
 const lockWait = 200 * time.Millisecond
 
 var metaBucket, formatKey = []byte("meta"), []byte("format")
 
-// A File is a bbolt database that is opened when it can be. View may be called
-// from anywhere; the other methods from one goroutine at a time.
+// A File is a bbolt database that is opened when it can be. The views and Release
+// may be called from anywhere; the other methods from one goroutine at a time.
 type File struct {
-	releasing atomic.Bool
-	verifier  atomic.Int64 // the child that checks the file, while one does
+	verifier atomic.Int64 // the child that checks the file, while one does
 
-	path   string
-	format int
+	path     string
+	format   int
+	leastMap int64
 
 	mu     sync.Mutex
-	db     *bolt.DB // guarded by mu; nil until opened
-	notice string   // guarded by mu
-	closed bool     // guarded by mu
-	// upgrade is set while a read-only db is traded for a writable one, and then closed.
+	db     *database // guarded by mu; nil until opened
+	notice string    // guarded by mu
+	closed bool      // guarded by mu
+	// upgrade is set while db is traded for a writable or a wider one, and then closed.
 	upgrade chan struct{} // guarded by mu
 }
 
 // New returns a File for the given format version. It does not touch the disk.
-func New(path string, format int) *File { return &File{path: path, format: format} }
+func New(path string, format int) *File { return &File{path: path, format: format, leastMap: leastMap} }
 
 // Notice says where a damaged file was moved, if one was.
 func (f *File) Notice() string {
@@ -64,7 +66,7 @@ func (f *File) Notice() string {
 // Open verifies and opens the file, or creates it. A damaged file is set aside.
 // If writing is impossible, Open says why, but View may still work.
 func (f *File) Open() error {
-	if db := f.current(); db != nil && !db.IsReadOnly() {
+	if db := f.current(); db != nil && !db.bolt.IsReadOnly() {
 		return nil
 	} else if db != nil { // Its own lock is in the way, so it is closed meanwhile.
 		defer f.beginUpgrade()()
@@ -142,7 +144,7 @@ func (f *File) open(readOnly bool) error {
 		}
 	}
 	return guard(func() error {
-		db, err := openBolt(f.path, readOnly)
+		db, err := openDatabase(f.path, readOnly, f.leastMap)
 		if err == nil && !f.swap(db) {
 			return errClosed
 		}
@@ -156,7 +158,7 @@ func (f *File) create() error {
 	fresh := f.path + ".new"
 	_ = os.Remove(fresh)
 	defer os.Remove(fresh) //nolint:errcheck // It is gone after the rename.
-	db, err := openBolt(fresh, false)
+	db, err := openBolt(fresh, bolt.Options{})
 	if err != nil {
 		return err
 	}
@@ -173,22 +175,14 @@ func (f *File) create() error {
 	return os.Rename(fresh, f.path)
 }
 
-func openBolt(path string, readOnly bool) (*bolt.DB, error) {
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockWait, ReadOnly: readOnly})
-	if errors.Is(err, berrors.ErrTimeout) {
-		return nil, ErrLocked
-	}
-	return db, err
-}
-
-func (f *File) current() *bolt.DB {
+func (f *File) current() *database {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.db
 }
 
 // swap installs db and closes its predecessor. It reports false after Close.
-func (f *File) swap(db *bolt.DB) bool {
+func (f *File) swap(db *database) bool {
 	f.mu.Lock()
 	old, closed := f.db, f.closed
 	f.db = db
@@ -197,25 +191,51 @@ func (f *File) swap(db *bolt.DB) bool {
 	}
 	f.mu.Unlock()
 	if old != nil {
-		_ = old.Close() // Every transaction was synced when it ended.
+		old.close()
 	}
 	return !closed
 }
 
-// Update runs a write transaction, first opening the file if need be.
-func (f *File) Update(fn func(*bolt.Tx) error) error {
+// Update runs a write transaction, first opening the file if need be. See Tx for what fn may do.
+func (f *File) Update(fn func(*Tx) error) error {
 	if err := f.Open(); err != nil {
 		return err
 	}
-	err := guard(func() error { return f.current().Update(fn) })
-	if errors.Is(err, ErrDamaged) {
+	update := func() error { return f.current().update(fn) }
+	err := guard(update)
+	for errors.Is(err, berrors.ErrMaxSizeReached) {
+		if err = f.widen(); err == nil {
+			err = guard(update)
+		}
+	}
+	if errors.Is(err, ErrDamaged) || errors.Is(err, errUnsettled) {
 		f.swap(nil) // The next Open verifies it.
 	}
 	return f.named(err)
 }
 
-// View runs a read transaction. It waits out a try to open the file for writing.
-func (f *File) View(fn func(*bolt.Tx) error) error {
+// widen opens the file again with a larger map.
+func (f *File) widen() error {
+	defer f.beginUpgrade()()
+	f.leastMap = 2 * f.current().pager.size
+	return f.open(false)
+}
+
+// View runs a read transaction, and waits for the disk as long as that takes.
+// It also waits out a try to open the file for writing. See Tx for what fn may do.
+func (f *File) View(fn func(*Tx) error) error { return f.view(false, fn) }
+
+// ViewInTime is View, but returns ErrSlow if a page has not come within Patience.
+func (f *File) ViewInTime(fn func(*Tx) error) error { return f.view(true, fn) }
+
+// Release gives up the loaded pages now, and not a second after their use.
+func (f *File) Release() {
+	if db := f.current(); db != nil {
+		db.pager.release()
+	}
+}
+
+func (f *File) view(impatient bool, fn func(*Tx) error) error {
 	for {
 		f.mu.Lock()
 		db, upgrade := f.db, f.upgrade
@@ -226,7 +246,7 @@ func (f *File) View(fn func(*bolt.Tx) error) error {
 			}
 			continue
 		}
-		if err := guard(func() error { return db.View(fn) }); !errors.Is(err, berrors.ErrDatabaseNotOpen) {
+		if err := guard(func() error { return db.view(impatient, fn) }); !errors.Is(err, berrors.ErrDatabaseNotOpen) {
 			return f.named(err)
 		}
 	}

@@ -15,7 +15,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
 	"golang.org/x/sys/unix"
 )
 
@@ -30,7 +29,7 @@ func must(t testing.TB, err error) {
 func filled(t *testing.T, format int) []byte {
 	path := filepath.Join(t.TempDir(), "db")
 	f := New(path, format)
-	must(t, f.Update(func(tx *bolt.Tx) error {
+	must(t, f.Update(func(tx *Tx) error {
 		b, err := tx.CreateBucket([]byte("b"))
 		for i := 0; i < 500 && err == nil; i++ {
 			err = b.Put(fmt.Appendf(nil, "%04d", i), make([]byte, 100))
@@ -67,7 +66,7 @@ func TestDamageIsSetAsideWhole(t *testing.T) {
 			}
 			f := New(path, 1)
 			defer f.Close()
-			must(t, f.Update(func(*bolt.Tx) error { return nil }))
+			must(t, f.Update(func(*Tx) error { return nil }))
 			aside, _ := filepath.Glob(path + ".damaged-*")
 			if len(aside) != 1 || !strings.Contains(f.Notice(), aside[0]) {
 				t.Fatalf("set aside as %v, with notice %q", aside, f.Notice())
@@ -202,6 +201,6 @@ func TestReadsGoOnWhileAnotherReaderKeepsTheWriterOut(t *testing.T) {
 		tried.Store(true)
 	}()
 	for !tried.Load() {
-		must(t, f.View(func(*bolt.Tx) error { return nil }))
+		must(t, f.View(func(*Tx) error { return nil }))
 	}
 }

@@ -59,7 +59,7 @@ func init() {
 }
 
 func check(path string, format int, d depth) error {
-	db, err := openBolt(path, true)
+	db, err := openBolt(path, bolt.Options{ReadOnly: true})
 	if err != nil {
 		return err
 	}

@@ -64,16 +64,20 @@ func NewWriter(f *File, flush func() error) *Writer {
 		defer f.Close()
 		var retry <-chan time.Time
 		for stopping := false; !stopping; {
+			work := flush
 			select {
 			case <-w.kick:
 			case job := <-w.jobs:
-				job()
+				work = func() error { // A job can hang on the disk too.
+					job()
+					return flush()
+				}
 			case <-retry:
 			case <-stop:
 				stopping = true
 			}
 			retry = nil
-			if w.run(flush) != nil {
+			if w.run(work) != nil {
 				retry = time.After(retryEvery)
 			}
 		}
