@@ -69,15 +69,22 @@ func openTables(tx *boltfile.Tx) (t tables, err error) {
 	return t, err
 }
 
-// visit loads the pages that an ereport belongs on. A page that a change
-// found missing would have the whole transaction begin again.
-func (t tables) visit(seq uint64, e Ereport) error {
+// visit loads the pages that an ereport belongs on, and those of as many entries after it.
+// A page that a change found missing would have the whole transaction begin again.
+func (t tables) visit(seq uint64, e Ereport, after int) error {
+	look := func(b *bolt.Bucket, key []byte) {
+		c := b.Cursor()
+		key, _ = c.Seek(key)
+		for n := 0; n < after && key != nil; n++ {
+			key, _ = c.Next()
+		}
+	}
 	return t.tx.Step(func() {
-		t.records.Get(numbers(seq))
-		t.times.Get(numbers(second(e.Time), seq))
-		t.enas.Get(numbers(uint64(e.ENA), seq))
+		look(t.records, numbers(seq))
+		look(t.times, numbers(second(e.Time), seq))
+		look(t.enas, numbers(uint64(e.ENA), seq))
 		if series := t.series.Bucket(seriesName(e)); series != nil {
-			series.Get(numbers(seq))
+			look(series, numbers(seq))
 		}
 	})
 }
@@ -88,7 +95,7 @@ func (t tables) add(seq uint64, e Ereport) error {
 	if err != nil {
 		return err
 	}
-	if err := t.visit(seq, e); err != nil {
+	if err := t.visit(seq, e, 0); err != nil {
 		return err
 	}
 	series, err := t.series.CreateBucketIfNotExists(seriesName(e))
@@ -100,8 +107,26 @@ func (t tables) add(seq uint64, e Ereport) error {
 		t.times.Put(numbers(second(e.Time), seq), nil), t.enas.Put(numbers(uint64(e.ENA), seq), nil))
 }
 
+// removeAll also loads the page after each series' last victim, which the commit may merge with.
+func (t tables) removeAll(victims []Ereport) error {
+	const smallestEntry = 24 // bytes
+	last := map[string]Ereport{}
+	for _, e := range victims {
+		last[string(seriesName(e))] = e
+		if err := t.remove(e); err != nil {
+			return err
+		}
+	}
+	for _, e := range last {
+		if err := t.visit(e.Seq, e, t.tx.DB().Info().PageSize/smallestEntry); err != nil {
+			return err
+		}
+	}
+	return t.sweep()
+}
+
 func (t tables) remove(e Ereport) error {
-	if err := t.visit(e.Seq, e); err != nil {
+	if err := t.visit(e.Seq, e, 0); err != nil {
 		return err
 	}
 	key := numbers(e.Seq)

@@ -54,15 +54,10 @@ func (l *Log) pruneSome(p *pruning) error {
 	}
 	err := l.file.Update(func(tx *boltfile.Tx) error {
 		t, err := openTables(tx)
-		for _, e := range p.victims {
-			if err == nil {
-				err = t.remove(e)
-			}
-		}
 		if err != nil {
 			return err
 		}
-		return t.sweep()
+		return t.removeAll(p.victims)
 	})
 	if newest := p.victims[len(p.victims)-1].Time; err == nil && newest.After(l.began()) && newest.Before(time.Now()) {
 		l.SetMark(beganMark, uint64(newest.UnixNano()))

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -130,4 +132,21 @@ func TestADiskThatComesLateKeepsItsPins(t *testing.T) {
 	// Its user has not seen the old pin, and so cannot mean to remove it.
 	s.Put(Record{Identity: full.Identity, Boot: "another", Pinned: map[string]string{"allmulti": "on"}})
 	holds(t, s, newer, other)
+}
+
+func TestRecordsOfManyPagesSurviveARestart(t *testing.T) {
+	path, value := filepath.Join(t.TempDir(), "state.db"), strings.Repeat("route ", 200_000)
+	for run := range 3 {
+		s, err := Open(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if all := s.Records(); len(all) != run || slices.ContainsFunc(all, func(r Record) bool { return r.Pinned["key"] != value }) {
+			t.Errorf("of %d records, %d came back, or not whole", run, len(all))
+		}
+		s.Put(Record{Identity: nic.Identity{Address: strconv.Itoa(run)}, Pinned: map[string]string{"key": value}})
+		if err := s.Close(); err != nil {
+			t.Fatal(err)
+		}
+	}
 }
