@@ -107,7 +107,10 @@ func TestHungDiskStallsNoRecovery(t *testing.T) {
 	if g.Sh(collections) == collected {
 		t.Error("no garbage was collected meanwhile, so the world was never stopped")
 	}
-	g.Sh(fetch + "/healthz")
+	g.Sh(fetch + "/healthz; " + fetch + "/ | grep -q 'bus mastering is off'; tar -tzf /tmp/bundle.tar.gz")
+	if reply := g.Try("nicwarden incidents"); !strings.Contains(reply.Stdout, "eth0") || !strings.Contains(reply.Stderr, "not answering") {
+		t.Errorf("want the incident in memory, and an error for the rest, got %+v", reply)
+	}
 	eventually(t, "status to tell of the disk", func() bool { return strings.Contains(g.Try("nicwarden status").Stderr, "not answering") })
 	if reply := g.Try("nicwarden ereports"); reply.Exit != 1 || !strings.Contains(reply.Stdout, "restored") || !strings.Contains(reply.Stderr, "not answering") {
 		t.Errorf("want what waits in memory, and an error for the rest, got %+v", reply)
