@@ -91,6 +91,7 @@ type Info struct {
 	Checks []string // the kinds of evidence that the device offers
 	Rungs  []Offer  // gentlest first; of two for one rung, the better first
 
+	Firmware string   // its version at the last full reading of the settings, if it has one
 	Managers []string // the programs that configure it, or add addresses and routes
 
 	Team      string // the bond that the device belongs to, if any

@@ -14,6 +14,9 @@ import (
 // know takes a NIC's properties, by which alone the Policy's pins can be read.
 func (m *machine) know(properties map[string]nic.Property) {
 	m.properties = properties
+	if properties != nil {
+		m.firmware, m.firmwareRead = m.dev.raw.Info().Firmware, true
+	}
 	if len(m.policy.Pins) == 0 || properties == nil {
 		return
 	}

@@ -22,6 +22,9 @@ type account struct {
 	lastFault  *ereports.Ereport
 	// pausedUntil is zero but in a pause, which lasts until the machine has ended it.
 	pausedUntil time.Time
+
+	firmware     string
+	firmwareRead bool
 }
 
 // A reporter posts a NIC's ereports, and keeps the account that they give.

@@ -15,6 +15,10 @@ type Vitals struct {
 	Link              string // as in Status
 	Stranded, Retired bool
 	Paused            bool
+	Silent            bool // its neighbours have stopped answering
+
+	Firmware     string // its version, if it has one
+	FirmwareRead bool   // false until the first full reading of the settings
 
 	Speed    uint32 // in Mb/s; 0 if unknown
 	Counters nic.Counters
@@ -32,8 +36,9 @@ func (s *Supervisor) Vitals() (all []Vitals) {
 		v, _ := m.board.read()
 		all = append(all, Vitals{Identity: v.id, Driver: v.driver, Observe: m.policy.Observe, Service: v.service(), Link: v.link(),
 			Stranded: v.phase.ladderFailed(), Retired: v.phase == retired, Speed: v.speed, Counters: v.counters, Dropped: v.sample.Discarded, BadPins: v.badPins,
-			Paused: !m.pauseEnd(&v.account).IsZero(),
-			Stuck:  v.phase != stopped && m.dev.overdue() > m.longestSilence()})
+			Paused: !m.pauseEnd(&v.account).IsZero(), Silent: v.silent(),
+			Firmware: v.firmware, FirmwareRead: v.firmwareRead,
+			Stuck: v.phase != stopped && m.dev.overdue() > m.longestSilence()})
 	}
 	return all
 }

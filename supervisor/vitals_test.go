@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/sim"
 )
 
@@ -59,6 +60,21 @@ func TestTheWaitBetweenSamplesIsNoStuckLoop(t *testing.T) {
 				w.proc.all()[0].nudges <- struct{}{}
 			}
 			equal(t, "stuck between two samples", w.proc.Vitals()[0].Stuck, false)
+		}
+	})
+}
+
+func TestVitalsFollowFirmwareAndSilence(t *testing.T) {
+	inWorld(t, nil, func(t *testing.T, w *world) {
+		eth0 := w.ports[0]
+		w.locked(func() { eth0.info = func(i *nic.Info) { i.Firmware = "4.2" } })
+		time.Sleep(2 * relearnEvery)
+		equal(t, "firmware", w.proc.Vitals()[0].Firmware, "4.2")
+		equal(t, "read", w.proc.Vitals()[0].FirmwareRead, true)
+		for _, silent := range []bool{true, false} {
+			w.silence(eth0, silent)
+			time.Sleep(10 * time.Second)
+			equal(t, "silent", w.proc.Vitals()[0].Silent, silent)
 		}
 	})
 }

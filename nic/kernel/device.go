@@ -130,7 +130,7 @@ func (d *device) update(change func(*location)) {
 
 func (d *device) Info() nic.Info {
 	d.mu.Lock()
-	info, a := nic.Info{Identity: d.id, Model: d.model, Alerts: d.waker.alerts}, d.location
+	info, a := nic.Info{Identity: d.id, Model: d.model, Firmware: d.versions.Firmware, Alerts: d.waker.alerts}, d.location
 	d.mu.Unlock()
 	info.Anchor, _ = json.Marshal(a) // A plain struct cannot fail.
 	if a.Driver != "" {

@@ -41,8 +41,11 @@ var (
 	hwIO        = define(counter, "hw.network.io", "By", "Bytes carried.")
 	hwPackets   = define(counter, "hw.network.packets", "{packet}", "Frames carried.")
 
+	nicInfo      = define(level, "nicwarden.info", "", "1, under the driver and firmware that the NIC runs now.")
 	nicArmed     = define(level, "nicwarden.armed", "", "1 if the NIC is recovered, and 0 if it is only observed.")
 	nicPaused    = define(level, "nicwarden.paused", "", "1 while an operator has the NIC paused.")
+	nicSilent    = define(level, "nicwarden.silent", "", "1 while the neighbours of the NIC do not answer.")
+	nicFailures  = define(counter, "nicwarden.failures", "{incident}", "Incidents for which the device is to blame, by the driver and firmware that it ran.")
 	nicEreports  = define(counter, "nicwarden.ereports", "{ereport}", "Ereports, counting each error of a folded one.")
 	nicResets    = define(counter, "nicwarden.resets", "{reset}", "Tries at a rung of the reset ladder.")
 	nicOutages   = define(counter, "nicwarden.outages", "{outage}", "Losses of service.")
@@ -92,6 +95,7 @@ func (t *Telemetry) observe(put sink) {
 		n.state(v, open[id])
 		t.tallies.mu.Lock() // For one NIC at a time, since Post waits for it.
 		n.counts(v, t.tallies.of(id))
+		n.failures(v, t.tallies.of(id))
 		t.tallies.mu.Unlock()
 	}
 	t.tallies.sweep(t.Vitals)
@@ -130,6 +134,7 @@ func (n *nicObserver) state(v supervisor.Vitals, open []fma.Class) {
 	}
 	n.put(nicArmed, one(!v.Observe), label{"nicwarden.driver", v.Driver})
 	n.put(nicPaused, one(v.Paused))
+	n.put(nicSilent, one(v.Silent))
 	n.put(nicDropped, int64(v.Dropped))
 	n.put(nicCases, int64(len(open)))
 	slices.Sort(open)
@@ -158,5 +163,23 @@ func (n *nicObserver) counts(v supervisor.Vitals, t *tally) {
 	}
 	for severity, count := range t.busErrors {
 		n.put(nicBusErrors, count, label{"nicwarden.severity", severity})
+	}
+}
+
+// failures carry their own labels, since a join would blame them on the firmware that came after.
+func (n *nicObserver) failures(v supervisor.Vitals, t *tally) {
+	put := func(m *measure, value int64, s software) {
+		n.put(m, value, label{"nicwarden.driver", s.driver}, label{"hw.firmware_version", s.firmware})
+	}
+	for s, count := range t.failures {
+		put(nicFailures, count, s)
+	}
+	if !v.FirmwareRead { // Each start would else add a series with no version.
+		return
+	}
+	t.running = newSoftware(v.Driver, v.Firmware)
+	put(nicInfo, 1, t.running)
+	if t.failures[t.running] == 0 {
+		put(nicFailures, 0, t.running)
 	}
 }

@@ -111,7 +111,7 @@ func TestThePageIsThatOfOpenTelemetrysExporter(t *testing.T) {
 		var posted []ereports.Ereport
 		for i := range rapid.IntRange(0, 3).Draw(r, "NICs") {
 			v := supervisor.Vitals{Identity: nic.Identity{Name: word.Draw(r, "name"), Address: strconv.Itoa(i)}, Driver: word.Draw(r, "driver"),
-				Service: supervisor.OK, Link: "up", Speed: 2500, Counters: nic.Counters{RxBytes: rapid.Uint64Max(1<<62).Draw(r, "bytes")}}
+				Firmware: word.Draw(r, "firmware"), FirmwareRead: true, Service: supervisor.OK, Link: "up", Speed: 2500, Counters: nic.Counters{RxBytes: rapid.Uint64Max(1<<62).Draw(r, "bytes")}}
 			vitals, cases = append(vitals, v), append(cases, fma.Case{Address: v.Address, State: fma.Open, Class: fma.DeviceDead})
 			for _, quarters := range rapid.SliceOfN(rapid.IntRange(0, 20000), 0, 4).Draw(r, "lengths") { // Their sums are exact.
 				key := rapid.SampledFrom([]string{ereports.OutageMS, ereports.DetectedMS}).Draw(r, "evidence")

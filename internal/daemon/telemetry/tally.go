@@ -1,6 +1,7 @@
 package telemetry
 
 import (
+	"cmp"
 	"strings"
 	"sync"
 	"time"
@@ -25,10 +26,21 @@ type reset struct {
 	result timeline.Result
 }
 
+// software is what a NIC runs.
+type software struct{ driver, firmware string }
+
+// newSoftware gives names that are shown alike one series.
+func newSoftware(driver, firmware string) software {
+	return software{strings.ToValidUTF8(driver, "\uFFFD"), strings.ToValidUTF8(firmware, "\uFFFD")}
+}
+
 type tally struct {
 	ereports  map[ereports.Class]int64
 	resets    map[reset]int64
 	busErrors map[string]int64 // by severity
+	failures  map[software]int64
+	failed    ereports.ENA // of the last of those
+	running   software     // at the last reading
 	fatal     int64
 	outages   int64
 	unplanned int64 // those of outages that were no requested reset
@@ -41,8 +53,8 @@ type tally struct {
 // newTally starts at zero what alerts rest on, since increase() does not see
 // the first point of a series.
 func newTally() *tally {
-	t := &tally{ereports: map[ereports.Class]int64{}, resets: map[reset]int64{}, busErrors: map[string]int64{}}
-	for _, class := range []ereports.Class{ereports.DeviceStall, ereports.DeviceNoResponse, ereports.LinkDown,
+	t := &tally{ereports: map[ereports.Class]int64{}, resets: map[reset]int64{}, busErrors: map[string]int64{}, failures: map[software]int64{}}
+	for _, class := range []ereports.Class{ereports.DeviceStall, ereports.DeviceNoResponse, ereports.LinkDown, ereports.LinkSilent,
 		ereports.ServiceLost, ereports.ServiceDegraded, ereports.ServiceRestored} {
 		t.ereports[class] = 0
 	}
@@ -101,6 +113,10 @@ func (ts *tallies) add(e ereports.Ereport) {
 	case e.Class == ereports.ServiceLost && e.ENA != t.lost:
 		t.outages, t.lost, t.origins = t.outages+1, e.ENA, ts.originsOf(e.ENA)
 	}
+	if blamesDevice(e) && e.ENA != t.failed {
+		t.failed = e.ENA
+		t.failures[newSoftware(e.Driver, cmp.Or(e.Evidence["firmware_version"], t.running.firmware))]++
+	}
 	if t.origins != nil && e.ENA == t.lost {
 		t.judge(id, e)
 	}
@@ -109,6 +125,11 @@ func (ts *tallies) add(e ereports.Ereport) {
 			t.resets[reset{rung, step.Result}]++
 		}
 	}
+}
+
+// blamesDevice leaves out what the network, an operator or a physical function may have caused.
+func blamesDevice(e ereports.Ereport) bool {
+	return e.Fatal && e.Evidence[ereports.Hearsay] == "" && e.Evidence[ereports.WhilePaused] == "" && e.Class != ereports.DevicePFReset
 }
 
 // originsOf is called with mu held.

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -132,4 +133,41 @@ func TestMetricsCountIncidentsAndNeverGoBack(t *testing.T) {
 	if strings.Contains(scrape(), "eth0") {
 		t.Error("a NIC that has gone still has series")
 	}
+}
+
+func TestFailuresStayWithTheFirmwareThatRan(t *testing.T) {
+	setEnv(t, "")
+	vitals := []supervisor.Vitals{{Identity: nic.Identity{Name: "eth0", Address: "a"}, Driver: "ice"}}
+	tel := newTelemetry(t, vitals, nil)
+	post := func(ena ereports.ENA, class ereports.Class, evidence map[string]string) {
+		tel.Post(ereports.Ereport{Class: class, Address: "a", Driver: "ice", ENA: ena, Fatal: true, Evidence: evidence})
+	}
+	series := regexp.MustCompile(`nicwarden_(failures|info)\w*{hw_firmware_version="(.*?)".*nicwarden_driver="ice"} (\d+)`)
+	want := func(when, want string) {
+		t.Helper()
+		var got []string
+		for _, m := range series.FindAllStringSubmatch(fetch(tel.Metrics(), "/"), -1) {
+			got = append(got, strings.Join(m[1:], " "))
+		}
+		if strings.Join(got, ", ") != want {
+			t.Errorf("%s: got %q, want %s", when, got, want)
+		}
+	}
+	want("before the firmware is read", "")
+	vitals[0].Firmware, vitals[0].FirmwareRead = "4.1", true
+	want("at the start", "failures 4.1 0, info 4.1 1")
+
+	post(1, ereports.LinkSilent, map[string]string{ereports.Hearsay: "true"})
+	post(2, ereports.DeviceStall, map[string]string{ereports.WhilePaused: "true"})
+	post(3, ereports.DevicePFReset, nil)
+	want("after what others caused", "failures 4.1 0, info 4.1 1")
+
+	post(4, ereports.BusDisabled, nil)
+	post(4, ereports.DeviceStall, nil)
+	vitals[0].Firmware = "4.2"
+	want("after a reset that loaded new firmware", "failures 4.1 1, failures 4.2 0, info 4.2 1")
+
+	vitals[0].Firmware = "4.3"
+	post(5, ereports.DeviceStall, map[string]string{"firmware_version": "4.3"})
+	want("after an upgrade that no scrape saw", "failures 4.1 1, failures 4.3 1, info 4.3 1")
 }
