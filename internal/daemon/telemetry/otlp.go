@@ -64,9 +64,15 @@ func newSender(ctx context.Context, s signal, p protocol, res *resource.Resource
 // The HTTP exporters give the status only as text.
 var badRequest = regexp.MustCompile(`failed to send (logs )?to \S+: (400|413) `)
 
+// The Collector passes on a back end's 413 only as text.
+const tooLargeBeyond = "responded with HTTP Status Code 413"
+
 // refused reports whether the collector objects to the data itself. Anything
 // else, a wrong password too, may be mended, and the data is kept until then.
 func refused(err error) bool {
+	if strings.Contains(err.Error(), tooLargeBeyond) {
+		return true
+	}
 	answer, ok := errors.AsType[grpcError](err)
 	if !ok { // An exporter over HTTP must run none of gRPC's code; see Unused.
 		return badRequest.MatchString(err.Error())

@@ -3,143 +3,144 @@ package integration
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"slices"
+	"os"
+	"regexp"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
 
-	"go.opentelemetry.io/collector/component/componenttest"
-	"go.opentelemetry.io/collector/confmap/confmaptest"
-	"go.opentelemetry.io/collector/consumer/consumertest"
-	"go.opentelemetry.io/collector/pdata/pcommon"
-	"go.opentelemetry.io/collector/pdata/pmetric"
-	"go.opentelemetry.io/collector/pdata/ptrace"
+	"go.opentelemetry.io/collector/component"
+	"go.opentelemetry.io/collector/confmap"
+	"go.opentelemetry.io/collector/confmap/provider/fileprovider"
+	"go.opentelemetry.io/collector/exporter/otlphttpexporter"
+	"go.opentelemetry.io/collector/otelcol"
 	"go.opentelemetry.io/collector/receiver/otlpreceiver"
-	"go.opentelemetry.io/collector/receiver/receivertest"
+	"go.opentelemetry.io/collector/service/telemetry"
+	"golang.org/x/sys/unix"
 
 	"github.com/nicwarden/nicwarden/internal/testrig/lab"
 )
 
-// A collector is the OpenTelemetry Collector's receiver, as deploy/ configures
-// it, behind the NIC that will fail.
-type collector struct {
-	metrics consumertest.MetricsSink
-	traces  consumertest.TracesSink
-	logs    consumertest.LogsSink
+// collectorConfig writes deploy/collector.yaml with url for its three addresses.
+func collectorConfig(t *testing.T, url string) (path string) {
+	file, err := os.ReadFile(deploy + "collector.yaml")
+	must(t, err)
+	text := string(file)
+	for _, address := range []string{"http://prometheus:9090", "http://tempo:4318", "http://loki:3100"} {
+		text = strings.Replace(text, address, url, 1)
+	}
+	if strings.Count(text, url) != 3 || strings.Count(text, "://") != 3 {
+		t.Fatalf("want three addresses, all replaced, in:\n%s", text)
+	}
+	path = t.TempDir() + "/collector.yaml"
+	must(t, os.WriteFile(path, []byte(text), 0o600))
+	return path
 }
 
-func (c *collector) start(h host) (stop func()) {
-	t, factory := h.t, otlpreceiver.NewFactory()
-	file, err := confmaptest.LoadConf(deploy + "collector.yaml")
+func collectorFactories() (f otelcol.Factories, err error) {
+	// The Collector's reports on itself are left out, and the file says nothing of them.
+	f.Telemetry = telemetry.NewFactory(func() component.Config { return &struct{}{} })
+	if f.Receivers, err = otelcol.MakeFactoryMap(otlpreceiver.NewFactory()); err != nil {
+		return f, err
+	}
+	f.Exporters, err = otelcol.MakeFactoryMap(otlphttpexporter.NewFactory())
+	return f, err
+}
+
+// startCollector runs the OpenTelemetry Collector behind the NIC that will fail. Its receivers
+// listen from the thread that runs it, at the far end. Its exporters dial from others, so reach this machine's loopback.
+func (h host) startCollector(config string) (stop func()) {
+	t := h.t
+	collector, err := otelcol.NewCollector(otelcol.CollectorSettings{Factories: collectorFactories, DisableGracefulShutdown: true, SkipSettingGRPCLogger: true,
+		ConfigProviderSettings: otelcol.ConfigProviderSettings{ResolverSettings: confmap.ResolverSettings{
+			URIs: []string{"file:" + config}, ProviderFactories: []confmap.ProviderFactory{fileprovider.NewFactory()}}}})
 	must(t, err)
-	section, err := file.Sub("receivers::otlp")
-	must(t, err)
-	config, settings := factory.CreateDefaultConfig(), receivertest.NewNopSettings(factory.Type())
-	must(t, section.Unmarshal(config))
-	_, metricsErr := factory.CreateMetrics(t.Context(), settings, config, &c.metrics)
-	_, tracesErr := factory.CreateTraces(t.Context(), settings, config, &c.traces)
-	receiver, err := factory.CreateLogs(t.Context(), settings, config, &c.logs) // The three are one.
-	must(t, cmp.Or(metricsErr, tracesErr, err))
-	must(t, h.AtFarEnd(func() error { return receiver.Start(t.Context(), componenttest.NewNopHost()) }))
-	stop = sync.OnceFunc(func() { must(t, receiver.Shutdown(context.Background())) })
+	var farEnd *os.File
+	must(t, h.AtFarEnd(func() (err error) {
+		farEnd, err = os.Open("/proc/thread-self/ns/net")
+		return err
+	}))
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() {
+		runtime.LockOSThread() // The thread ends with the goroutine.
+		err := cmp.Or(unix.Setns(int(farEnd.Fd()), unix.CLONE_NEWNET), farEnd.Close())
+		if err == nil {
+			err = collector.Run(ctx)
+		}
+		if err != nil {
+			t.Errorf("the Collector: %v", err)
+		}
+	})
+	stop = func() {
+		cancel()
+		running.Wait()
+	}
 	t.Cleanup(stop)
+	eventually(t, func() error {
+		if state := collector.GetState(); state != otelcol.StateRunning && !t.Failed() {
+			return fmt.Errorf("the Collector is %v", state)
+		}
+		return nil
+	})
+	if t.Failed() {
+		t.FailNow()
+	}
 	return stop
 }
 
-func attr(attrs pcommon.Map, key string) string {
-	if value, ok := attrs.Get(key); ok {
-		return value.AsString()
-	}
-	return ""
-}
-
-// hasIncident checks that one trace holds an incident's steps and its ereports.
-func (c *collector) hasIncident(ena string) error {
-	spans := map[string]ptrace.Span{}
-	for _, batch := range c.traces.AllTraces() {
-		for _, s := range batch.ResourceSpans().At(0).ScopeSpans().At(0).Spans().All() {
-			if attr(s.Attributes(), "nicwarden.ena") == ena {
-				spans[s.Name()] = s
-			}
-		}
-	}
-	for name, parent := range map[string]string{
-		"detect": "incident", "drop-mode": "incident", "ereport": "incident", "lost": "incident", "rung:rebind": "incident", "resume": "incident",
-		"reset": "rung:rebind", "replay": "rung:rebind", "check": "rung:rebind",
-	} {
-		s, ok := spans[name]
-		if p, okToo := spans[parent]; !ok || !okToo || s.TraceID() != p.TraceID() || s.ParentSpanID() != p.SpanID() {
-			return fmt.Errorf("%s has no span %s under %s, among %d", ena, name, parent, len(spans))
-		}
-	}
-	var classes []string
-	for _, batch := range c.logs.AllLogs() {
-		for _, r := range batch.ResourceLogs().At(0).ScopeLogs().At(0).LogRecords().All() {
-			if r.TraceID() == spans["incident"].TraceID() && r.SpanID() == spans["incident"].SpanID() {
-				classes = append(classes, r.EventName())
-			}
-		}
-	}
-	// Traffic in flight makes a stall a second cause.
-	classes = slices.DeleteFunc(classes, func(class string) bool { return class == "ereport.io.device.stall" })
-	if got := strings.Join(slices.Compact(classes), " "); got != "ereport.io.pciex.disabled ereport.io.service.lost ereport.io.service.restored" {
-		return fmt.Errorf("the log records in the trace of %s are %q", ena, got)
-	}
-	return nil
-}
-
-// counts checks that the latest metrics tell of n cured outages.
-func (c *collector) counts(n int64) error {
-	all, got := c.metrics.AllMetrics(), map[string]int64{}
-	if len(all) == 0 {
-		return fmt.Errorf("no metrics")
-	}
-	for _, m := range all[len(all)-1].ResourceMetrics().At(0).ScopeMetrics().At(0).Metrics().All() {
-		if m.Type() == pmetric.MetricTypeHistogram {
-			got[m.Name()] = int64(m.Histogram().DataPoints().At(0).Count())
-		} else if m.Type() == pmetric.MetricTypeSum {
-			for _, p := range m.Sum().DataPoints().All() {
-				got[m.Name()+attr(p.Attributes(), "hw.state")+attr(p.Attributes(), "nicwarden.result")] += p.IntValue()
-			}
-		}
-	}
-	for name, want := range map[string]int64{"hw.statusok": 1, "nicwarden.outages": n, "nicwarden.resetsok": n,
-		"nicwarden.outage.duration": n, "nicwarden.detection.duration": n} {
-		if got[name] != want {
-			return fmt.Errorf("want %s to be %d, in %v", name, want, got)
-		}
-	}
-	return nil
-}
+// toldOfRefusal matches a page on which both logs and traces have failed, and wait.
+var toldOfRefusal = regexp.MustCompile(`(?s)` +
+	`backlog{nicwarden_signal="logs"} [1-9].*backlog{nicwarden_signal="traces"} [1-9].*` +
+	`failures_total{nicwarden_signal="logs"} [1-9].*failures_total{nicwarden_signal="traces"} [1-9]`)
 
 func TestCollector(t *testing.T) {
 	t.Parallel()
 	for protocol, port := range map[string]int{"grpc": 4317, "http/protobuf": 4318} {
 		t.Run(protocol, func(t *testing.T) {
 			t.Parallel()
-			h, c := boot(t, t.TempDir(), lab.Virtio), new(collector)
-			command := fmt.Sprintf("OTEL_EXPORTER_OTLP_PROTOCOL=%s OTEL_EXPORTER_OTLP_ENDPOINT=http://%s:%d OTEL_METRIC_EXPORT_INTERVAL=1000 nicwarden run eth0", protocol, lab.Far(0), port)
+			h, b := boot(t, t.TempDir(), lab.Virtio), newBackEnds(t)
+			h.Sh("hostname edge1")
+			config := collectorConfig(t, b.url)
+			command := fmt.Sprintf("OTEL_EXPORTER_OTLP_PROTOCOL=%s OTEL_EXPORTER_OTLP_ENDPOINT=http://%s:%d OTEL_METRIC_EXPORT_INTERVAL=1000 nicwarden run eth0 --listen %s",
+				protocol, lab.Far(0), port, site)
 			incident := func() string {
 				h.outage(0, lab.DMAOff)
 				return h.Sh("nicwarden ereports --json -n1 --class service.lost | grep -o '0x[0-9a-f]\\{16\\}'")
 			}
-			stop, exited := c.start(h), h.start(command)
+			stop, exited := h.startCollector(config), h.start(command)
 			ena := incident()
-			eventually(t, func() error { return cmp.Or(c.hasIncident(ena), c.counts(1)) })
+			eventually(t, func() error {
+				page, err := h.get("http://" + site + "/metrics")
+				return cmp.Or(err, b.hasIncident(ena), b.counts(1), b.matches(string(page), "edge1"))
+			})
 
-			stop()
+			b.refusing.Store(true)
 			ena = incident()
-			stop = c.start(h)
-			eventually(t, func() error { return cmp.Or(c.hasIncident(ena), c.counts(2)) })
+			eventually(t, func() error {
+				if !b.refusedTraces.Load() || !b.refusedLogs.Load() {
+					return errors.New("the back ends have had nothing to refuse")
+				}
+				page, err := h.get("http://" + site + "/metrics")
+				if err == nil && !toldOfRefusal.Match(page) {
+					return fmt.Errorf("the refusals have not reached the daemon:\n%s", page)
+				}
+				return err
+			})
+			b.small.Store(true)
+			b.refusing.Store(false)
+			eventually(t, func() error { return cmp.Or(b.hasIncident(ena), b.counts(2)) })
 
 			stop()
 			ena = incident()
 			h.await("grep -q " + ena + " /var/lib/nicwarden/ereports.db; kill -9 $(cat /tmp/pid)")
 			h.Wait(exited)
+			h.startCollector(config)
 			h.start(command)
-			c.start(h)
-			eventually(t, func() error { return c.hasIncident(ena) })
+			eventually(t, func() error { return b.hasIncident(ena) })
 		})
 	}
 }
