@@ -133,3 +133,56 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: ill, nicwarden_signal: logs}
             exp_annotations: {summary: "nicwarden on ill cannot deliver its logs."}
+
+  - name: an outage that hid its host for an hour is seen, and a rename is none
+    interval: 1m
+    input_series:
+      - {series: 'nicwarden_outages_unplanned_total{instance="a", hw_name="eth0"}', values: 0x4 stale _x59 1x30}
+      - {series: 'nicwarden_outages_unplanned_total{instance="renamed", hw_name="eth0"}', values: 2x64 stale}
+      - {series: 'nicwarden_outages_unplanned_total{instance="renamed", hw_name="wan"}', values: _x65 2x30}
+      - {series: 'nicwarden_outages_unplanned_total{instance="restarted", hw_name="eth0"}', values: 2x64 0x30}
+    alert_rule_test:
+      - {alertname: NICOutage, eval_time: 85m}
+      - alertname: NICOutage
+        eval_time: 67m
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a, hw_name: eth0}
+            exp_annotations: {summary: "eth0 on a had an outage. See 'nicwarden incidents'."}
+
+  - name: three hosts that lose their path at once blame the network until it is back
+    interval: 1m
+    input_series:
+      - {series: 'nicwarden_problems{job="j", instance="unheard"}', values: 0x19 stale _x39 0x30}
+      - {series: 'nicwarden_problems{job="j", instance="silent"}', values: 0x90}
+      - {series: 'nicwarden_problems{job="j", instance="down"}', values: 0x90}
+      - {series: 'nicwarden_ereports_total{job="j", instance="silent", hw_id="1", nicwarden_class="ereport.io.link.silent"}', values: 0x19 1x70}
+      - {series: 'nicwarden_silent{job="j", instance="silent", hw_id="1"}', values: 0x19 1x39 0x30}
+      - {series: 'nicwarden_ereports_total{job="j", instance="down", hw_id="1", nicwarden_class="ereport.io.link.down"}', values: 0x19 1x70}
+      - {series: 'hw_network_up{job="j", instance="down", hw_id="1"}', values: 1x19 0x39 1x30}
+      - {series: 'nicwarden_armed{job="j", instance="down", hw_id="1"}', values: 0x90}
+      - {series: 'hw_network_up{job="j", instance="spare port", hw_id="1"}', values: 0x90}
+      - {series: 'nicwarden_armed{job="j", instance="spare port", hw_id="1"}', values: 0x90}
+    alert_rule_test:
+      - {alertname: NetworkPathLost, eval_time: 20m}
+      - {alertname: NicwardenSilent, eval_time: 21m} # It comes later, so that it can be inhibited.
+      - {alertname: NetworkPathLost, eval_time: 60m}
+      - alertname: NetworkPathLost
+        eval_time: 21m
+        exp_alerts: &three
+          - exp_labels: {severity: critical, job: j}
+            exp_annotations: {summary: "3 hosts lost their path at once. Look at the network before their NICs."}
+      - {alertname: NetworkPathLost, eval_time: 59m, exp_alerts: *three}
+
+  - name: the network is not blamed for a bad NIC, a pause, a host long gone, or two ports of one host
+    interval: 1m
+    input_series:
+      - {series: 'nicwarden_problems{instance="gone"}', values: 0x4 stale}
+      - {series: 'nicwarden_problems{instance="unheard"}', values: 0x19 stale}
+      - {series: 'nicwarden_ereports_total{instance="bond", hw_id="1", nicwarden_class="ereport.io.link.down"}', values: 0x19 1x9}
+      - {series: 'nicwarden_ereports_total{instance="bond", hw_id="2", nicwarden_class="ereport.io.link.down"}', values: 0x19 1x9}
+      - {series: 'nicwarden_ereports_total{instance="bad", hw_id="1", nicwarden_class="ereport.io.link.down"}', values: 0x19 1x9}
+      - {series: 'nicwarden_failures_total{instance="bad", hw_id="1"}', values: 0x19 1x9}
+      - {series: 'nicwarden_ereports_total{instance="paused", hw_id="1", nicwarden_class="ereport.io.link.down"}', values: 0x19 1x9}
+      - {series: 'nicwarden_paused{instance="paused", hw_id="1"}', values: 1x29}
+    alert_rule_test:
+      - {alertname: NetworkPathLost, eval_time: 23m}
