@@ -37,7 +37,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 	dir := t.TempDir()
 	root := dir + "/root"
 	sh(t, `dpkg-deb -x "$1"/nicwarden_*_amd64.deb "$2"`, need(t, "NICWARDEN_DIST"), root)
-	for _, file := range strings.Fields(`etc/nicwarden/config.toml usr/share/man/man8/nicwarden.8.gz
+	for _, file := range strings.Fields(`usr/share/nicwarden/config.toml usr/share/man/man8/nicwarden.8.gz
 		usr/share/bash-completion/completions/nicwarden usr/share/zsh/vendor-completions/_nicwarden`) {
 		if info, err := os.Stat(filepath.Join(root, file)); err != nil || info.Size() == 0 {
 			t.Errorf("%s is missing or empty: %v", file, err)
@@ -47,7 +47,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 		systemd-analyze verify --man=no "$1"/nicwarden.service`, dir); strings.Contains(said, "nicwarden") {
 		t.Errorf("systemd-analyze says: %s", said)
 	}
-	sh(t, withSystemd, root)
+	sh(t, withSystemd+"; cp usr/share/nicwarden/config.toml etc/nicwarden", root)
 
 	h := bootMachine(t, dir, lab.Machine{NICs: []lab.Model{lab.Virtio, lab.E1000e}, IOMMU: true})
 	h.Sh(`modprobe 8021q; ip link set eth0 mtu 1400; ip link add link eth0 name eth0.7 up type vlan id 7
