@@ -83,12 +83,41 @@ func TestThePackageUnderSystemd(t *testing.T) {
 	h.Sh("systemctl stop nicwarden; [ -e /sys/class/net/eth1 ]; [ ! -e /sys/class/net/nw0 ]")
 }
 
+// fromSource builds the program into $1/root in the ways that a user would, with none of
+// the Makefile's flags. Git takes the checkout's last commit for the published one.
+const fromSource = `
+	unset GOFLAGS CGO_ENABLED
+	module=github.com/nicwarden/nicwarden checkout=$(git rev-parse --show-toplevel) commit=$(git rev-parse HEAD)
+	cd "$checkout"; GOBIN="$1"/root/install go install ./cmd/nicwarden
+	cd "$1"
+	git clone --quiet "file://$checkout" clone
+	MAKEFLAGS= make -C clone build; mv clone/bin root/clone; rm -rf clone
+	GIT_CONFIG_COUNT=1 GIT_CONFIG_KEY_0="url.file://$checkout.insteadOf" GIT_CONFIG_VALUE_0=https://$module \
+		GOPRIVATE=$module GOBIN="$1"/root/module go install $module/cmd/nicwarden@$commit
+	# With a C compiler, those are linked to this machine's libraries.
+	ldd root/install/nicwarden | grep -o '/[^ ]*' | xargs -r cp -L --parents -t root`
+
 func TestGoInstall(t *testing.T) {
 	t.Parallel()
 	need(t, lab.ImageEnv)
-	dir := t.TempDir()
-	sh(t, `cd ../../..; GOBIN="$1"/root/go/bin go install ./cmd/nicwarden`, dir)
+	dir, commit := t.TempDir(), sh(t, "git rev-parse HEAD")[:12]
+	sh(t, fromSource, dir)
 	h := boot(t, dir, lab.Virtio)
-	h.start("/go/bin/nicwarden run eth0")
-	h.outage(0, lab.DMAOff)
+	for _, way := range []string{"install", "clone", "module"} {
+		t.Run(way, func(t *testing.T) {
+			defer h.For(t)()
+			h, program := host{h.Guest, t}, "/"+way+"/nicwarden"
+			said := sh(t, `cd "$1"; "$2" version; "$2" demo --state-dir demo >/dev/null; "$2" incidents --state-dir demo`, t.TempDir(), dir+"/root"+program)
+			if !strings.Contains(said, "restored") || way == "module" && !strings.Contains(said, commit) {
+				t.Errorf("want the version, and the demo's NIC restored, got:\n%s", said)
+			}
+			h.Sh("rm -rf /var/lib/nicwarden; ln -sf " + program + " /bin/nicwarden")
+			exited := h.start(program + " run eth0")
+			h.outage(0, lab.DMAOff)
+			h.Sh("grep 'VmLck:.*[1-9]' /proc/$(cat /tmp/pid)/status; kill $(cat /tmp/pid)")
+			if exit := h.Wait(exited).Exit; exit != 0 {
+				t.Errorf("the daemon exited with %d", exit)
+			}
+		})
+	}
 }
