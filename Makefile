@@ -20,7 +20,7 @@ RACE := $(filter 1,$(shell go env CGO_ENABLED))
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath -tags=grpcnotrace
 export CGO_ENABLED := 0
 
-.PHONY: build package test unit lab drivers server server-bench integration lint api bench soak campaign fuzz
+.PHONY: build package test unit lab drivers server server-bench upgrade arm64 integration lint api bench soak campaign fuzz
 
 build:
 	go build -o bin/nicwarden ./cmd/nicwarden
@@ -32,7 +32,7 @@ package:
 test: unit
 	@if NICWARDEN_LAB=$$(scripts/lab-setup); then \
 		export NICWARDEN_LAB; set -x; go test -count=1 -timeout 40m -run '$(MAIN_LAB_TESTS)' $(LAB) && \
-		$(MAKE) integration RUN='$(MAIN_INTEGRATION_TESTS)' PACKAGE=:; \
+		$(MAKE) integration RUN='$(MAIN_INTEGRATION_TESTS)' WHOLE=:; \
 	else \
 		echo "THE LAB DID NOT RUN, for the reason above: nothing was tested against real drivers."; \
 		[ -z "$(REQUIRE_LAB)" ]; \
@@ -55,10 +55,13 @@ lab:
 drivers:
 	$(MODULES); go test -count=1 -timeout 60m -parallel $(GUESTS) -v -run '$(or $(RUN),^TestImitated|^TestNetdevsim)' $(LAB)
 
+# The checkout's packages for one architecture.
+DIST = NICWARDEN_DIST=$$(mktemp -d); trap 'rm -r "$$NICWARDEN_DIST"' EXIT; ARCHES=$(1) scripts/package "$$NICWARDEN_DIST"; export NICWARDEN_DIST
+
 # The server runs the package that DEB names, or that of the revision REV, or else the checkout's.
-SERVER = set -e; NICWARDEN_SERVER=$$(scripts/server-setup); dist=$$(mktemp -d); trap 'rm -r "$$dist"' EXIT; \
+SERVER = set -e; NICWARDEN_SERVER=$$(scripts/server-setup); \
 	$(if $(DEB),NICWARDEN_DEB=$(abspath $(DEB)),$(if $(REV),NICWARDEN_DEB=$$(scripts/package-revision '$(REV)'), \
-	ARCHES=amd64 scripts/package "$$dist"; NICWARDEN_DEB=$$(echo "$$dist"/*.deb))); \
+	$(call DIST,amd64); NICWARDEN_DEB=$$(echo "$$NICWARDEN_DIST"/*.deb))); \
 	export NICWARDEN_SERVER NICWARDEN_DEB NICWARDEN_KERNEL=$(KERNEL)
 
 # make server RUN=ServerPath/igb KERNEL=6.1
@@ -70,12 +73,24 @@ server-bench:
 	$(SERVER); NICWARDEN_RELEASE_DEB=$$(scripts/package-revision $(RELEASE)); export NICWARDEN_RELEASE_DEB; \
 	go test -timeout 120m -v -run '^$$' -bench 'ServerOutage/$(RUN)' -benchtime 1x $(LAB)
 
-integration: PACKAGE = ARCHES=amd64 scripts/package
+# These need more of the packages than one .deb, so they always take the checkout's.
+upgrade integration: override DEB :=
+upgrade integration: override REV :=
+
+# make upgrade RUN=rpm
+upgrade:
+	$(SERVER); NICWARDEN_RELEASE_DEB=$$(scripts/package-revision $(RELEASE)); NICWARDEN_RELEASE_RPM=$$(scripts/package-revision $(RELEASE) rpm); \
+	export NICWARDEN_RELEASE_DEB NICWARDEN_RELEASE_RPM; go test -count=1 -timeout 30m -parallel $(GUESTS) -v -run '^TestUpgrade$$/$(RUN)' $(LAB)
+
+arm64:
+	set -e; NICWARDEN_ARM64=$$(scripts/arm64-setup); export NICWARDEN_ARM64; $(call DIST,arm64); \
+	go test -count=1 -timeout 30m -v -run '^TestARM64$$' $(LAB)
+
+# 'make test' does without the packages and the whole server.
+integration: WHOLE = $(SERVER)
 integration:
-	set -e; NICWARDEN_DIST=$$(mktemp -d); trap 'rm -r "$$NICWARDEN_DIST"' EXIT; \
-	NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup chromium fonts-dejavu-core systemd); \
-	$(PACKAGE) "$$NICWARDEN_DIST"; export NICWARDEN_DIST NICWARDEN_LAB NICWARDEN_TOOLS; \
-	go -C $(INTEGRATION) test -count=1 -timeout 20m -v -run '$(RUN)' .
+	set -e; $(WHOLE); NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup chromium fonts-dejavu-core systemd); \
+	export NICWARDEN_LAB NICWARDEN_TOOLS; go -C $(INTEGRATION) test -count=1 -timeout 60m -v -run '$(RUN)' .
 
 lint:
 	go build ./...

@@ -37,6 +37,7 @@ type Image struct {
 	initramfs string
 	qemu      string
 	disk      string // only a whole server has one
+	arm64     bool
 }
 
 // BuildImage adds freshly built programs to the base image, working in dir.
@@ -44,7 +45,7 @@ type Image struct {
 func BuildImage(base, dir string) (Image, error) {
 	img := Image{qemu: cmp.Or(os.Getenv(QEMUEnv), "qemu-system-x86_64"), kernel: filepath.Join(base, "vmlinuz"), initramfs: filepath.Join(dir, "initramfs")}
 	root := filepath.Join(dir, "root")
-	err := build(filepath.Join(root, "bin"), agent,
+	err := build(filepath.Join(root, "bin"), "amd64", agent,
 		program{"nicwarden", "build", "", "cmd/nicwarden"},
 		program{"nicwarden-failpoints", "build", "failpoints", "cmd/nicwarden"},
 		program{"driver.test", "test -c -vet=off", "", "nic/driver"})
@@ -63,12 +64,23 @@ const extrasScript = `
 	[ -z "$2" ] || dpkg-deb --fsys-tarfile "$2" | tar -xO --wildcards '*usr/bin/nicwarden' >"$3/bin/nicwarden"
 	[ -z "$4" ] || cp "$4" "$3/bin/nicwarden-release"`
 
+// BuildARM64 makes the image of an arm64 guest from the folder that scripts/arm64-setup
+// printed, working in dir. The guest has dpkg, and what is already in dir/root.
+func BuildARM64(base, dir string) (Image, error) {
+	img := Image{qemu: filepath.Join(base, "qemu-system-aarch64"), kernel: filepath.Join(base, "vmlinuz"), initramfs: filepath.Join(dir, "initramfs"), arm64: true}
+	root := filepath.Join(dir, "root")
+	if err := build(root, "arm64", agent, program{"resident.test", "test -c -vet=off", "", "internal/daemon/resident"}); err != nil {
+		return Image{}, err
+	}
+	return img, pack(filepath.Join(base, "initramfs"), root, img.initramfs)
+}
+
 type program struct{ name, verb, tags, pkg string }
 
 var agent = program{"agent", "build", "", "internal/testrig/lab/agent"}
 
 // build compiles programs of this checkout into bin.
-func build(bin string, programs ...program) error {
+func build(bin, arch string, programs ...program) error {
 	// Another module's tests would else build with their versions of the libraries.
 	checkout, err := exec.Command("go", "list", "-m", "-f={{.Dir}}", "github.com/nicwarden/nicwarden").Output()
 	if err != nil {
@@ -76,7 +88,7 @@ func build(bin string, programs ...program) error {
 	}
 	for _, p := range programs {
 		cmd := exec.Command("go", append(strings.Fields(p.verb), "-ldflags=-s", "-tags=grpcnotrace,"+p.tags, "-o", filepath.Join(bin, p.name), "./"+p.pkg)...)
-		cmd.Dir, cmd.Env = strings.TrimSpace(string(checkout)), append(os.Environ(), "CGO_ENABLED=0")
+		cmd.Dir, cmd.Env = strings.TrimSpace(string(checkout)), append(os.Environ(), "CGO_ENABLED=0", "GOARCH="+arch)
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("building %s: %w\n%s", p.name, err, out)
 		}

@@ -74,13 +74,17 @@ func (m Machine) Device(i int) string {
 }
 
 func (m Machine) qemuArgs(img Image, dir string) []string {
-	kernelArgs := "console=ttyS0 loglevel=4 panic=-1 pcie_ports=native iomem=relaxed mitigations=off no_timer_check cryptomgr.notests"
+	// Without cx16, because QEMU 7.2 corrupts the flags if an interrupt follows cmpxchg16b.
+	board, console := "-M q35,kernel-irqchip=split -cpu max,cx16=off -global ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off", "ttyS0"
+	if img.arm64 {
+		// The pointer authentication of -cpu max is slow to emulate.
+		board, console = "-M virt,gic-version=3 -cpu neoverse-n1", "ttyAMA0"
+	}
+	kernelArgs := "console=" + console + " loglevel=4 panic=-1 pcie_ports=native iomem=relaxed mitigations=off no_timer_check cryptomgr.notests"
 	// QEMU can run stale code that another processor has just patched, and the
 	// kernel patches its hottest paths as it boots. secondProcessor follows.
 	kernelArgs += " maxcpus=1 tsc=reliable"
-	// Without cx16, because QEMU 7.2 corrupts the flags if an interrupt follows cmpxchg16b.
-	args := strings.Fields("-M q35,kernel-irqchip=split -accel tcg -cpu max,cx16=off -smp 2 -m 768 -nodefaults -display none -no-reboot " +
-		"-global ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off")
+	args := strings.Fields(board + " -accel tcg -smp 2 -m 768 -nodefaults -display none -no-reboot")
 	if m.IOMMU {
 		args = append(args, "-device", "intel-iommu,intremap=on,caching-mode=on")
 		kernelArgs += " intel_iommu=on"

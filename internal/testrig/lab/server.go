@@ -34,11 +34,11 @@ const overlayScript = `
 	for generator in cryptsetup debug fstab getty gpt-auto hibernate-resume integritysetup rc-local run system-update sysv veritysetup; do
 		ln -s /dev/null etc/systemd/system-generators/systemd-$generator-generator
 	done
-	while [ $# -gt 0 ]; do cp "$2" root/$1.deb; shift 2; done`
+	while [ $# -gt 0 ]; do cp "$2" root/$1.${2##*.}; shift 2; done`
 
 // BuildServer makes the image of a whole Debian server with that version of
-// Linux, working in dir. Each of debs is put there as /root/<its key>.deb.
-func BuildServer(base, linux, dir string, debs map[string]string) (Image, error) {
+// Linux, working in dir. Each of packages is put there as /root/<its key>.deb or .rpm.
+func BuildServer(base, linux, dir string, packages map[string]string) (Image, error) {
 	img := Image{
 		qemu:      filepath.Join(base, "qemu-system-x86_64"),
 		disk:      filepath.Join(base, "disk"),
@@ -50,12 +50,12 @@ func BuildServer(base, linux, dir string, debs map[string]string) (Image, error)
 	}
 	root := filepath.Join(dir, "root")
 	overlay := filepath.Join(root, "overlay")
-	if err := build(filepath.Join(overlay, "usr/local/bin"), agent); err != nil {
+	if err := build(filepath.Join(overlay, "usr/local/bin"), "amd64", agent); err != nil {
 		return Image{}, err
 	}
 	cmd := exec.Command("sh", "-ec", overlayScript, "sh")
 	cmd.Dir = overlay
-	for name, path := range debs {
+	for name, path := range packages {
 		cmd.Args = append(cmd.Args, name, path)
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {

@@ -45,10 +45,14 @@ type server struct {
 	started time.Time // the unit, by the guest's clock
 }
 
-// bootServer sets a host up, and shows that it serves before nicwarden is there.
 func bootServer(t testing.TB, model lab.Model, h host) *server {
 	t.Helper()
-	g := lab.BootServer(t, serverImage, with(model))
+	return setUpServer(t, lab.BootServer(t, serverImage, with(model)), h)
+}
+
+// setUpServer sets a host up, and shows that it serves before nicwarden is there.
+func setUpServer(t testing.TB, g *lab.Guest, h host) *server {
+	t.Helper()
 	s := &server{daemon: daemon{g: g, t: t}, host: h}
 	t.Cleanup(func() {
 		if t.Failed() {
