@@ -1,5 +1,4 @@
-# An example. It has not been run on a cluster. The project publishes no image:
-# make one FROM scratch, with the static binary as /nicwarden.
+# nicwarden on every node. docs/kubernetes.md says how to build the image, and what has been tested.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -39,6 +38,12 @@ spec:
           image: nicwarden:local
           imagePullPolicy: IfNotPresent # a restart must not need the network
           command: [/nicwarden, run, --json]
+          env:
+            - name: NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            - {name: OTEL_RESOURCE_ATTRIBUTES, value: k8s.node.name=$(NODE_NAME)}
+            #- {name: OTEL_EXPORTER_OTLP_ENDPOINT, value: "https://collector.example.net:4318"}
+          terminationMessagePath: /run/termination-log # the default would be made in the node's /dev
           securityContext:
             privileged: true # else /sys and /proc/sys are read-only
             readOnlyRootFilesystem: true
@@ -54,10 +59,20 @@ spec:
             - {name: config, mountPath: /etc/nicwarden, readOnly: true}
             - {name: state, mountPath: /var/lib/nicwarden}
             - {name: socket, mountPath: /run/nicwarden}
+            # A replay waits for udev.
             - {name: udev, mountPath: /run/udev, readOnly: true}
+            # Who manages a NIC, and handing it back.
             - {name: dbus, mountPath: /run/dbus, readOnly: true}
             - {name: systemd, mountPath: /run/systemd/netif, readOnly: true}
+            - {name: ifupdown, mountPath: /run/network, readOnly: true}
+            # Pods' namespaces, which come and go.
+            - {name: netns, mountPath: /run/netns, readOnly: true, mountPropagation: HostToContainer}
+            # XDP and tcx programs are pinned during a reset.
             - {name: bpf, mountPath: /sys/fs/bpf}
+            # A kernel in lockdown refuses some resets.
+            - {name: security, mountPath: /sys/kernel/security, readOnly: true}
+            # A container's own /dev lacks what appears later, such as a USB adapter after its reset.
+            - {name: dev, mountPath: /dev}
       volumes:
         - name: config
           configMap: {name: nicwarden}
@@ -71,5 +86,13 @@ spec:
           hostPath: {path: /run/dbus, type: DirectoryOrCreate}
         - name: systemd
           hostPath: {path: /run/systemd/netif, type: DirectoryOrCreate}
+        - name: ifupdown
+          hostPath: {path: /run/network, type: DirectoryOrCreate}
+        - name: netns
+          hostPath: {path: /run/netns, type: DirectoryOrCreate}
         - name: bpf
           hostPath: {path: /sys/fs/bpf, type: Directory}
+        - name: security
+          hostPath: {path: /sys/kernel/security, type: Directory}
+        - name: dev
+          hostPath: {path: /dev, type: Directory}
