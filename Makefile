@@ -5,7 +5,7 @@ INTEGRATION := internal/testrig/integration
 BENCHED := ./ereports ./internal/diagnosis/explain ./internal/testrig/cost $(LAB)
 # All of the lab, or building the packages, would take CI past its twenty minutes.
 MAIN_LAB_TESTS := FaultMatrix|DropMode|TestDriven/e1000e$$
-MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules
+MAIN_INTEGRATION_TESTS := Collector/grpc|Watching|AlertRules|Dashboard|Manifest
 FUZZTIME ?= 20s
 SOAK ?= 30m
 MODELS ?= 1000000
@@ -87,7 +87,7 @@ arm64:
 	go test -count=1 -timeout 30m -v -run '^TestARM64$$' $(LAB)
 
 # 'make test' does without the packages and the whole server.
-integration: WHOLE = $(SERVER)
+integration: WHOLE = $(SERVER); scripts/install-missing buildah umoci tzdata ca-certificates
 integration:
 	set -e; $(WHOLE); NICWARDEN_LAB=$$(scripts/lab-setup); NICWARDEN_TOOLS=$$(scripts/tools-setup chromium fonts-dejavu-core systemd); \
 	export NICWARDEN_LAB NICWARDEN_TOOLS; go -C $(INTEGRATION) test -count=1 -timeout 60m -v -run '$(RUN)' .
