@@ -26,7 +26,7 @@ type Config struct {
 	Probe    time.Duration // between routine probes; 0 sends none at all
 }
 
-// Defaults returns the thresholds that docs/detection.md explains.
+// Defaults returns the thresholds that docs/how-it-decides.md explains.
 func Defaults() Config {
 	return Config{
 		Interval: 100 * time.Millisecond,

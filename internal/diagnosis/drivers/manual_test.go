@@ -64,7 +64,7 @@ func tables() string {
 		section("Resets", studied, column{"link down also stops", reach}, column{"driver's resets", resets}, column{"reset while bound", resetsBound}) +
 		section("Lasting cures", cured, column{"for", cureClasses}, column{"cure", func(d Driver) string { return d.Cure.What }}) +
 		"\n## Log signatures\n\n| signatures | drivers, with their other names |\n|---|---|\n" +
-		"| their own, and the [common ones](kernel-log.md) | " + strings.Join(ownSignatures, ", ") + " |\n" +
+		"| their own, and the [common ones](how-it-decides.md#the-kernel-log) | " + strings.Join(ownSignatures, ", ") + " |\n" +
 		"| the common ones | " + strings.Join(commonSignatures, ", ") + ", and any other whose message names an interface |\n"
 }
 

@@ -32,7 +32,7 @@ func TestServerHosts(t *testing.T) {
 		onBoth("pod", pod, usual),
 		[]scene{
 			{"lockdown/e1000e", lab.E1000e, static, locked},
-			// With a VLAN it could not be unbound, as docs/recovery.md says.
+			// With a VLAN it could not be unbound, as docs/how-it-decides.md says.
 			{"lockdown/virtio", lab.Virtio, host{setUp: shell(addressed), serves: routes}, locked},
 			{"floating/e1000e", lab.E1000e, floating, failovers(lab.TxEngineOff)},
 			{"floating/virtio", lab.Virtio, floating, failovers(lab.DMAOff)},

@@ -1,4 +1,4 @@
-// Package layout holds the shape of the source: who imports whom, and plain statements.
+// Package layout holds the shape of the source: who imports whom, plain statements, and the manual's links.
 package layout
 
 import (
