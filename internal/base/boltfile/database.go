@@ -1,6 +1,7 @@
 package boltfile
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
@@ -23,8 +24,9 @@ var errUnsettled = errors.New("a write failed as it was being committed")
 
 // A database is an open bbolt file, and the pager of its map.
 type database struct {
-	bolt  *bolt.DB
-	pager *pager
+	bolt     *bolt.DB
+	pager    *pager
+	pageSize int
 }
 
 func openBolt(path string, o bolt.Options) (*bolt.DB, error) {
@@ -43,6 +45,9 @@ func openDatabase(path string, readOnly bool, least int64) (*database, error) {
 	if err != nil {
 		return nil, err
 	}
+	if readOnly { // Its lock keeps the file from growing.
+		least = small
+	}
 	size := 1 << bits.Len64(uint64(max(least, 2*info.Size())-1)) // bbolt takes a power of two as it is.
 	var file *os.File
 	db, err := openBolt(path, bolt.Options{ReadOnly: readOnly, InitialMmapSize: size, MaxSize: size - 1,
@@ -57,7 +62,7 @@ func openDatabase(path string, readOnly bool, least int64) (*database, error) {
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	return &database{db, p}, nil
+	return &database{db, p, db.Info().PageSize}, nil
 }
 
 // openCached reads what bbolt touches before there is a pager.
@@ -70,7 +75,7 @@ func openCached(path string, flag int, mode os.FileMode) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if m, err := readMeta(file); err == nil { // bbolt tells what is wrong.
+	if m, err := readMeta(file, os.Getpagesize()); err == nil { // bbolt tells what is wrong.
 		_ = cache(file, m.freelist)
 	}
 	return file, nil
@@ -96,7 +101,7 @@ type layout struct {
 	freelist extent
 }
 
-func readAt[T pageHeader | metaPage](file *os.File, offset int64) (v T, raw []byte, err error) {
+func readAt[T pageHeader | metaPage](file io.ReaderAt, offset int64) (v T, raw []byte, err error) {
 	raw = make([]byte, binary.Size(v))
 	if _, err := file.ReadAt(raw, offset); err != nil {
 		return v, nil, err
@@ -105,19 +110,29 @@ func readAt[T pageHeader | metaPage](file *os.File, offset int64) (v T, raw []by
 	return v, raw, err
 }
 
-// readMeta takes the newer of the meta pages that are sound, as bbolt does.
-func readMeta(file *os.File) (layout, error) {
-	var newest metaPage
+// newestMeta takes the newer of the meta pages that are sound, as bbolt does.
+func newestMeta(file io.ReaderAt, pageSize int) (newest metaPage, err error) {
 	for i := range int64(2) {
-		m, raw, err := readAt[metaPage](file, i*cmp.Or(int64(newest.PageSize), int64(os.Getpagesize())))
+		m, raw, err := readAt[metaPage](file, i*cmp.Or(int64(newest.PageSize), int64(pageSize)))
 		if err != nil {
-			return layout{}, err
+			return metaPage{}, err
 		}
 		hash := fnv.New64a()
 		_, _ = hash.Write(raw[binary.Size(m.pageHeader) : len(raw)-binary.Size(m.Hash)])
 		if hash.Sum64() == m.Hash && m.TxID >= newest.TxID {
 			newest = m
 		}
+	}
+	if newest.PageSize == 0 {
+		return metaPage{}, fmt.Errorf("%w (neither meta page is sound)", ErrDamaged)
+	}
+	return newest, nil
+}
+
+func readMeta(file *os.File, pageSize int) (layout, error) {
+	newest, err := newestMeta(file, pageSize)
+	if err != nil {
+		return layout{}, err
 	}
 	if newest.Freelist >= newest.Pages {
 		return layout{}, fmt.Errorf("%w (it has no list of free pages)", ErrDamaged)
@@ -129,6 +144,13 @@ func readMeta(file *os.File) (layout, error) {
 }
 
 func (d *database) view(impatient bool, fn func(*Tx) error) error {
+	// If the file has been emptied or overwritten, bbolt would panic with its locks held.
+	if err := d.pager.withMeta(func(pages []byte) error {
+		_, err := newestMeta(bytes.NewReader(pages), d.pageSize)
+		return err
+	}); err != nil {
+		return err
+	}
 	return d.bolt.View(func(inner *bolt.Tx) error {
 		tx := &Tx{Tx: inner, pager: d.pager, impatient: impatient, end: min(inner.Size(), d.pager.size)}
 		defer d.pager.letGo(tx, 0)
@@ -138,7 +160,7 @@ func (d *database) view(impatient bool, fn func(*Tx) error) error {
 
 // update rolls back at a missing page, and begins again.
 func (d *database) update(fn func(*Tx) error) error {
-	m, err := readMeta(d.pager.file)
+	m, err := readMeta(d.pager.file, d.pageSize)
 	if errors.Is(err, io.EOF) {
 		return errCutShort
 	} else if err != nil {
@@ -152,13 +174,15 @@ func (d *database) update(fn func(*Tx) error) error {
 	// The file doubles while it is small, as it would with a map that grew.
 	d.bolt.AllocSize = int(min(m.end, 16<<20))
 	return tx.repeat(func() error {
-		err := tx.try(func() error {
+		err := tx.catch(func() error {
 			return d.bolt.Update(func(inner *bolt.Tx) error {
 				tx.Tx = inner
-				return fn(tx)
+				// After an error bbolt need not read the list of free pages again, as it does after a panic.
+				return tx.catch(func() error { return fn(tx) })
 			})
 		})
-		// After a failed sync of the meta page, the rollback itself misses the new list of free pages.
+		// The rollback itself panics, and keeps the write lock, if that list is
+		// damaged, or is a new one because only the sync of the meta page has failed.
 		if tx.Tx != nil && tx.DB() != nil {
 			return errors.Join(errUnsettled, tx.Rollback())
 		}

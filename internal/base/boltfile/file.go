@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -111,7 +112,12 @@ func (f *File) openWritable() error {
 			return err
 		}
 	}
-	return f.open(false)
+	err := f.open(false)
+	if errors.Is(err, syscall.ENOMEM) { // Address space is limited, so the map grows with the file.
+		f.leastMap = small
+		err = f.open(false)
+	}
+	return err
 }
 
 // SetAside renames the file, never over another, and starts an empty one.
@@ -241,7 +247,7 @@ func (f *File) view(impatient bool, fn func(*Tx) error) error {
 		db, upgrade := f.db, f.upgrade
 		f.mu.Unlock()
 		if db == nil {
-			if !ends(upgrade) {
+			if !ends(upgrade, impatient) {
 				return f.named(errNotOpen)
 			}
 			continue
@@ -252,15 +258,19 @@ func (f *File) view(impatient bool, fn func(*Tx) error) error {
 	}
 }
 
-// ends reports whether work is under way, and then ends in time.
-func ends(done <-chan struct{}) bool {
+// ends reports whether work is under way, and then ends, for the impatient in time.
+func ends(done <-chan struct{}, impatient bool) bool {
 	if done == nil {
 		return false
+	}
+	var late <-chan time.Time
+	if impatient {
+		late = time.After(Patience)
 	}
 	select {
 	case <-done:
 		return true
-	case <-time.After(Patience):
+	case <-late:
 		return false
 	}
 }

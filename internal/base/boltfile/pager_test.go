@@ -13,6 +13,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 var bucket = []byte("b")
@@ -125,8 +127,18 @@ func readable(t *testing.T, f *File) (size, resident int) {
 	return size, resident
 }
 
+// mayLock reports whether the host lets this process lock so many bytes.
+func mayLock(t *testing.T, size int) bool {
+	memory, err := unix.Mmap(-1, 0, size, unix.PROT_READ, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	must(t, err)
+	err = unix.Mlock(memory)
+	must(t, unix.Munmap(memory))
+	return err == nil
+}
+
 func TestWhatCanBeTouchedIsInMemoryAndBounded(t *testing.T) {
 	const values = 512
+	locks := mayLock(t, 8*mostLoaded)
 	f := large(t, values)
 	must(t, f.View(func(tx *Tx) error {
 		b := tx.Bucket(bucket)
@@ -135,7 +147,7 @@ func TestWhatCanBeTouchedIsInMemoryAndBounded(t *testing.T) {
 			if i%64 != 0 {
 				continue
 			}
-			if size, resident := readable(t, f); size != resident || size<<10 > 2*mostLoaded {
+			if size, resident := readable(t, f); locks && size != resident || size<<10 > 2*mostLoaded {
 				t.Errorf("%d KiB can be touched, and %d are in memory", size, resident)
 			}
 		}
@@ -188,4 +200,69 @@ func TestAFileCutShortWhileOpenIsDamaged(t *testing.T) {
 	if err := f.Update(func(*Tx) error { return nil }); !errors.Is(err, ErrDamaged) {
 		t.Errorf("a write got %v", err)
 	}
+}
+
+func TestAFileRuinedWhileOpenLeavesNoLockHeld(t *testing.T) {
+	for name, keep := range map[string]func(sound []byte) []byte{
+		"emptied":                 func([]byte) []byte { return nil },
+		"zeroed":                  func(sound []byte) []byte { return make([]byte, len(sound)) },
+		"zeroed after the header": func(sound []byte) []byte { clear(sound[2*os.Getpagesize():]); return sound },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := large(t, 4)
+			sound, err := os.ReadFile(f.path)
+			must(t, err)
+			must(t, os.WriteFile(f.path, keep(sound), 0o600))
+			for range 2 {
+				if _, err := contentsOf(f.View); !errors.Is(err, ErrDamaged) {
+					t.Errorf("a read got %v", err)
+				}
+			}
+			create := func(tx *Tx) error {
+				_, err := tx.CreateBucket(bucket)
+				return err
+			}
+			if f.Update(create) == nil {
+				t.Error("a write succeeded")
+			}
+			must(t, f.Update(create)) // in a new file
+		})
+	}
+}
+
+func TestAPageThatStaysMissingIsAnError(t *testing.T) {
+	err := large(t, 1).View(func(*Tx) error { return missingPage(0) })
+	if err == nil || errors.Is(err, ErrDamaged) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAFileOpensWithoutRoomForItsMap(t *testing.T) {
+	f := New(place(t, filled(t, 1)), 1)
+	defer f.Close()
+	f.leastMap = 1 << 47
+	must(t, f.Open())
+	if all, err := contentsOf(f.View); err != nil || len(all) != 500 {
+		t.Errorf("got %d values and %v", len(all), err)
+	}
+}
+
+func TestThePatientWaitOutASlowReopening(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := large(t, 1)
+		end := f.beginUpgrade()
+		f.swap(nil)
+		go func() {
+			defer end()
+			time.Sleep(3 * Patience)
+			if err := f.open(false); err != nil {
+				t.Error(err)
+			}
+		}()
+		if _, err := contentsOf(f.ViewInTime); !errors.Is(err, errNotOpen) {
+			t.Errorf("the impatient got %v", err)
+		}
+		_, err := contentsOf(f.View)
+		must(t, err)
+	})
 }

@@ -34,12 +34,16 @@ func (tx *Tx) Step(read func()) error {
 }
 
 func (tx *Tx) repeat(fn func() error) error {
-	for {
+	for loaded := missingPage(-1); ; {
 		err := tx.try(fn)
 		missing, ok := errors.AsType[missingPage](err)
 		if !ok {
 			return err
 		}
+		if missing == loaded { // As with a hole in a file on a full tmpfs.
+			return fmt.Errorf("offset %d can be read, but not mapped", int64(missing))
+		}
+		loaded = missing
 		if err := tx.load(extent{int64(missing), int64(missing) + 1}); err != nil {
 			return err
 		}
@@ -62,6 +66,11 @@ func (tx *Tx) try(fn func() error) (err error) {
 		}
 	}()
 	return fn()
+}
+
+// catch is try, and turns any other panic into ErrDamaged.
+func (tx *Tx) catch(fn func() error) error {
+	return guard(func() error { return tx.try(fn) })
 }
 
 // load takes twice as much each time while the reading is sequential, as in a large value.
