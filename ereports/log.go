@@ -34,6 +34,7 @@ type store struct {
 	mu       sync.Mutex
 	pending  []Ereport         // guarded by mu
 	stored   uint64            // guarded by mu; the last sequence number on disk
+	doubtful uint64            // guarded by mu; the last one of a write that failed, and may be in the file all the same
 	posted   chan struct{}     // guarded by mu; closed by the next Post
 	overflow int               // guarded by mu; dropped and not yet accounted for in the log
 	dropped  int               // guarded by mu; since Open
@@ -175,8 +176,11 @@ func (l *Log) load() error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	// Numbering goes on in a file that replaces a damaged one.
-	l.stored = max(l.stored, end)
+	// Numbering goes on in a file that replaces a damaged one, and
+	// what a failed write has left is written again under the same numbers.
+	if end > max(l.stored, l.doubtful) {
+		l.stored = end
+	}
 	for name, n := range l.marks {
 		if n != 0 || marks[name] != 0 { // A zero stays until the file has lost the mark.
 			marks[name] = n
@@ -209,7 +213,7 @@ func (l *Log) written(n int, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err != nil {
-		l.moved = true
+		l.moved, l.doubtful = true, l.stored+uint64(n)
 		return
 	}
 	l.pending, l.stored = slices.Clone(l.pending[n:]), l.stored+uint64(n)

@@ -4,8 +4,11 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
+
+	"github.com/nicwarden/nicwarden/internal/base/boltfile"
 )
 
 // A file this large is loaded page by page, so each search is abandoned and taken up many times.
@@ -39,7 +42,7 @@ func TestNothingIsMissedOrRepeatedWhilePagesAreLoaded(t *testing.T) {
 				want = want[max(0, len(want)-q.Newest):]
 			}
 			l.file.Release()
-			if got := details(t, l.Impatient(), q); !slices.Equal(got, want) {
+			if got := details(t, l, q); !slices.Equal(got, want) {
 				t.Errorf("%+v: got %d ereports, which are not the %d that it picks", q, len(got), len(want))
 			}
 		}
@@ -53,4 +56,19 @@ func TestNothingIsMissedOrRepeatedWhilePagesAreLoaded(t *testing.T) {
 		t.Errorf("removed %d, want %d: %v", removed, n-len(model), err)
 	}
 	check()
+}
+
+// If only the last sync of a commit fails, the file has the batch that still waits in memory.
+func TestAWriteThatFailedLateIsNotDoubled(t *testing.T) {
+	l := newLog(filepath.Join(t.TempDir(), "ereports.db"))
+	defer l.file.Close()
+	l.marks[beganMark] = 1
+	l.add(Ereport{Time: noon, Class: LinkDown, Detail: "first"})
+	must(t, l.file.Update(func(tx *boltfile.Tx) error { return write(tx, l.pending, 0, nil) }))
+	l.written(1, syscall.EIO)
+	l.add(Ereport{Time: noon, Class: LinkUp, Detail: "second"})
+	must(t, l.flush())
+	if got := details(t, l, Query{}); !slices.Equal(got, []string{"first", "second"}) {
+		t.Errorf("got %q", got)
+	}
 }
