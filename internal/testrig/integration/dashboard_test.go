@@ -133,6 +133,34 @@ func TestDashboardLoadsStrictly(t *testing.T) {
 	}
 }
 
+// Links to a panel, and pages that embed it, go by the dashboard's UID and the panel's ID.
+func TestDashboardKeepsItsReleasedPanels(t *testing.T) {
+	var d struct {
+		UID    string
+		Panels []struct {
+			ID    int
+			Title string
+		}
+	}
+	must(t, json.Unmarshal([]byte(deployed(t, "dashboard.json")), &d))
+	titles := map[int]string{}
+	for _, p := range d.Panels {
+		titles[p.ID] = p.Title
+	}
+	if d.UID != "nicwarden" || len(titles) != len(d.Panels) {
+		t.Errorf("the UID is %q, and %d panels have %d IDs", d.UID, len(d.Panels), len(titles))
+	}
+	for i, want := range []string{
+		"NICs in service", "Degraded", "Lost", "Outages", "Cases", "Armed", "NICs by state",
+		"Open cases", "Longest out of service", "Ereports", "Resets", "Time to recover", "Time to detect", "Traffic",
+		"Bad frames", "PCIe errors", "Dropped in drop-mode", "Daemons' health", "Daemons heard from",
+	} {
+		if got := titles[i+1]; got != want {
+			t.Errorf("panel %d is %q, want %q", i+1, got, want)
+		}
+	}
+}
+
 // TestDashboardOverHours gives promtool what the lab cannot stage, such as a firmware upgrade.
 func TestDashboardOverHours(t *testing.T) {
 	tools, queries := need(t, toolsEnv), dashboardQueries(t)

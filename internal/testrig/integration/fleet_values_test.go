@@ -49,17 +49,17 @@ func (f *fleet) expect(s stage) (map[string]vector, time.Time) {
 
 		"Hosts that hurt":      scalar(3),
 		"Hosts not heard from": scalar(0),
-		"NICs lost":            scalar(1),
-		"NICs degraded":        scalar(0),
+		"Lost":                 scalar(1),
+		"Degraded":             scalar(0),
 		"NICs in service":      scalar(6),
-		"NICs armed":           scalar(6),
+		"Armed":                scalar(6),
 		"Cases":                scalar(2),
 		"Outages":              scalar(4),
 		"What hurts":           ones("eth0 flaky open case", "eth2 dead out of service", "mistyped daemon in trouble"),
 		"Open cases":           ones("eth0 flaky fault.io.device.unstable", "eth2 dead fault.io.device.dead"),
 
 		"Hosts that lost their path": scalar(0),
-		"Hosts heard from":           scalar(7),
+		"Daemons heard from":         scalar(7),
 
 		"Failures by driver and firmware A": {intel: perYear(3, intel), virtio: perYear(1, virtio)},
 		"Failures by driver and firmware B": {intel: exactly(3), virtio: exactly(1)},
@@ -94,10 +94,10 @@ func (f *fleet) expect(s stage) (map[string]vector, time.Time) {
 		maps.Copy(want, map[string]vector{
 			"Hosts that hurt":                   scalar(6),
 			"Hosts not heard from":              scalar(1),
-			"NICs degraded":                     scalar(1),
+			"Degraded":                          scalar(1),
 			"NICs in service":                   scalar(4),
-			"NICs armed":                        scalar(5),
-			"Hosts heard from":                  scalar(6),
+			"Armed":                             scalar(5),
+			"Daemons heard from":                scalar(6),
 			"Failures by driver and firmware D": {intel: exactly(2), virtio: exactly(3)},
 			"NICs by state":                     {"ok": exactly(4), "degraded": exactly(1), "failed": exactly(1)},
 
