@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"go.opentelemetry.io/collector/component"
 	"go.opentelemetry.io/collector/confmap"
@@ -107,8 +108,11 @@ func TestCollector(t *testing.T) {
 			config := collectorConfig(t, b.url)
 			command := fmt.Sprintf("OTEL_EXPORTER_OTLP_PROTOCOL=%s OTEL_EXPORTER_OTLP_ENDPOINT=http://%s:%d OTEL_METRIC_EXPORT_INTERVAL=1000 nicwarden run eth0 --listen %s",
 				protocol, lab.Far(0), port, site)
+			var cured time.Time
 			incident := func() string {
+				time.Sleep(time.Until(cured.Add(3 * time.Second))) // A relapse would get a higher rung.
 				h.outage(0, lab.DMAOff)
+				cured = time.Now()
 				return h.Sh("nicwarden ereports --json -n1 --class service.lost | grep -o '0x[0-9a-f]\\{16\\}'")
 			}
 			stop, exited := h.startCollector(config), h.start(command)
