@@ -84,3 +84,14 @@ func (m *machine) accept(inc *incident, inv *invitation) attempt {
 		return nil
 	}}
 }
+
+// recheckAfterHost gives a guest that failed its check another, once the host has finished.
+// A virtual function cannot send while its NIC is still coming back, and needs no reset for that.
+func (m *machine) recheckAfterHost(ctx context.Context, inc *incident, try func(attempt) bool) (goOn bool) {
+	release, ok := m.awaitTurn(ctx, inc, try)
+	if !ok {
+		return false
+	}
+	defer release()
+	return try(recheck)
+}

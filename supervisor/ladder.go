@@ -43,7 +43,7 @@ func (m *machine) attempts(ctx context.Context, inc *incident) iter.Seq[attempt]
 		}
 		if inv := inc.invite; inv != nil {
 			inc.invite = nil
-			if !try(m.accept(inc, inv)) {
+			if !try(m.accept(inc, inv)) || !m.recheckAfterHost(ctx, inc, try) {
 				return
 			}
 		}

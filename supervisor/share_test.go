@@ -49,6 +49,29 @@ func TestASharedResetIsOneIncident(t *testing.T) {
 	}
 }
 
+func TestAGuestThatCannotSendUntilItsHostIsBackGetsNoResetOfItsOwn(t *testing.T) {
+	var until time.Time
+	inWorld(t, func(w *world) {
+		oneCard(w)
+		w.ports[1].edit = func(s *nic.Sample) {
+			if left := time.Until(until); left > 0 {
+				s.ProbeBacklog = uint64(time.Hour - left)
+			}
+		}
+	}, func(t *testing.T, w *world) {
+		w.mu.Lock()
+		until, w.ports[0].applyTakes = time.Now().Add(5*time.Second), 5*time.Second
+		w.mu.Unlock()
+		w.ports[0].Configure("mtu", "4000")
+		if err := w.proc.Reset(t.Context(), "eth0", nic.RungRemove); err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(time.Minute)
+		equal(t, "resets", strings.Count(w.did("reset"), ":eth"), 1)
+		equal(t, "service", w.status("eth0").Service+w.status("eth1").Service, OK+OK)
+	}, "eth1")
+}
+
 func TestARungThatWouldHitOthersIsNotUsed(t *testing.T) {
 	for why, prepare := range map[string]func(*world){
 		"may not reset":       func(w *world) { oneCard(w); w.ports = w.ports[:1] },
