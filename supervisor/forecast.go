@@ -166,7 +166,7 @@ func busFinding(faults nic.BusFault) watchdog.Finding {
 
 // dryRun follows choose through one pass up the ladder in which nothing cures. dev may be nil.
 func (m *machine) dryRun(ctx context.Context, dev forecast.Device, f watchdog.Finding, o *forecast.Outlook) error {
-	e, offers, h := summarize([]watchdog.Finding{f}, time.Now()), m.offers(), history{}
+	e, offers, h := summarise([]watchdog.Finding{f}, time.Now()), m.offers(), history{}
 	var refusals []string
 	r := choose(e, offers, h, m.policy)
 	for ; r.action == reset; r = choose(e, offers, h, m.policy) {
@@ -197,7 +197,7 @@ func (m *machine) dryRun(ctx context.Context, dev forecast.Device, f watchdog.Fi
 // silenceOutlook is for a silence that has used up the patience.
 func (m *machine) silenceOutlook() forecast.Outlook {
 	now := time.Now()
-	e := summarize([]watchdog.Finding{{Certainty: watchdog.Possible, Age: m.policy.SilencePatience}}, now)
+	e := summarise([]watchdog.Finding{{Certainty: watchdog.Possible, Age: m.policy.SilencePatience}}, now)
 	r := choose(e, m.offers(), history{}, m.policy)
 	o := forecast.Outlook{Fault: "silence", Means: "nothing arrives, with no sign of a fault", Class: ereports.LinkSilent, Rungs: []nic.Rung{}, Why: r.reason}
 	if r.action == reset {

@@ -14,8 +14,8 @@ import (
 // passedAfter is how long a lost NIC must look well to be restored without a check.
 const passedAfter = 2 * time.Second
 
-// summarize turns fatal findings into evidence.
-func summarize(findings []watchdog.Finding, now time.Time) evidence {
+// summarise turns fatal findings into evidence.
+func summarise(findings []watchdog.Finding, now time.Time) evidence {
 	e := evidence{now: now, certainty: findings[0].Certainty, onset: now}
 	if findings[0].Class == ereports.DriverExit {
 		e.trigger = byCrash
@@ -34,7 +34,7 @@ func summarize(findings []watchdog.Finding, now time.Time) evidence {
 
 // respond acts on fatal findings, and reports whether it ran a recovery.
 func (m *machine) respond(ctx context.Context, findings []watchdog.Finding) bool {
-	e := summarize(findings, time.Now())
+	e := summarise(findings, time.Now())
 	e.hostBusy, e.linkUpAt = m.sample.HostBusy, m.link.returnedAt
 	r, started := m.decide(e, func(inc *incident) {
 		told := m.phase == heldBack && inc.Cause != ""

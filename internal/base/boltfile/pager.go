@@ -121,7 +121,7 @@ func (p *pager) readInTime(e extent) error {
 	}
 	p.overdue.Add(1)
 	go func() {
-		<-done
+		<-done //nolint:errcheck // Its reader has gone, and the next reads again.
 		p.overdue.Add(-1)
 	}()
 	return ErrSlow

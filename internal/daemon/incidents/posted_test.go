@@ -176,7 +176,7 @@ func TestWhatAStoryMakesOfTheSupervisorsWords(t *testing.T) {
 		"a request that hits another": {func(r *rig, _ *quirky) {
 			must(r.t, r.Reset(r.t.Context(), "a", nic.RungRemove))
 		}, "a requested restored remove & b requested restored remove of a", "the reset was asked for"},
-		"a setting is lost": {func(r *rig, q *quirky) {
+		"a setting is lost": {func(_ *rig, q *quirky) {
 			q.losesMTU.Store(true)
 			q.Break(sim.TransmitStall, nic.RungRebind)
 			time.Sleep(time.Minute)

@@ -90,7 +90,7 @@ func (x *exchange) roundTrip(patience time.Duration) error {
 	const longestBackoff = 2 * time.Minute
 	switch goal := x.sent.Load() + burst; {
 	case x.await(goal, patience):
-	case exec.Command("ping", "-c1", "-W1", x.far).Run() != nil: //nolint:gosec // The test's own far end.
+	case exec.Command("ping", "-c1", "-W1", x.far).Run() != nil:
 		return fmt.Errorf("service was not back within %v", patience)
 	case !x.await(goal, longestBackoff+time.Second):
 		return errors.New("pings pass again, but TCP does not")
