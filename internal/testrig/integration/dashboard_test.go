@@ -29,13 +29,13 @@ func strictly(err error) error {
 	return err
 }
 
-func loadDashboard(text []byte) (d dashboard.Dashboard, err error) {
+func loadDashboard(text []byte) (d dashboard.Dashboard, err error) { //nolint:staticcheck // Every Grafana imports this schema, and only the newest take version 2.
 	variants := cog.NewRuntime()
 	variants.RegisterPanelcfgVariant(stat.VariantConfig())
 	variants.RegisterPanelcfgVariant(table.VariantConfig())
 	variants.RegisterPanelcfgVariant(timeseries.VariantConfig())
 	variants.RegisterDataqueryVariant(prometheus.VariantConfig())
-	if err := strictly(new(dashboard.Dashboard).UnmarshalJSONStrict(text)); err != nil {
+	if err := strictly(new(dashboard.Dashboard).UnmarshalJSONStrict(text)); err != nil { //nolint:staticcheck // The same.
 		return d, err
 	}
 	// The SDK takes a panel of an unknown type, and any panel's fieldConfig, without a close look.
