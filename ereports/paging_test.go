@@ -32,15 +32,7 @@ func TestNothingIsMissedOrRepeatedWhilePagesAreLoaded(t *testing.T) {
 			{}, {Since: noon}, {Since: noon.Add(time.Hour), Until: noon.Add(2 * time.Hour)}, {ENAs: []ENA{7, 400}},
 			{NICs: []string{"eth3"}, Newest: 700}, {Classes: []string{"link"}, Until: noon.Add(2 * time.Hour), Newest: 600},
 		} {
-			var want []string
-			for _, e := range model {
-				if q.picks(e) {
-					want = append(want, e.Detail)
-				}
-			}
-			if q.Newest > 0 {
-				want = want[max(0, len(want)-q.Newest):]
-			}
+			want := detailsInModel(model, q)
 			l.file.Release()
 			if got := details(t, l, q); !slices.Equal(got, want) {
 				t.Errorf("%+v: got %d ereports, which are not the %d that it picks", q, len(got), len(want))

@@ -110,15 +110,7 @@ func TestQueriesAgainstAModel(t *testing.T) {
 			case 8:
 				q.After = rapid.Uint64Range(0, seq+1).Draw(t, "after")
 			}
-			var want []string
-			for _, e := range model {
-				if q.picks(e) {
-					want = append(want, e.Detail)
-				}
-			}
-			if q.Newest > 0 {
-				want = want[max(0, len(want)-q.Newest):]
-			}
+			want := detailsInModel(model, q)
 			if got := details(t, l, q); !slices.Equal(got, want) {
 				t.Fatalf("%+v: got %v, want %v", q, got, want)
 			}
@@ -232,4 +224,17 @@ func TestSummary(t *testing.T) {
 			t.Errorf("with an outage that began before the period: %+v", s)
 		}
 	})
+}
+
+// detailsInModel answers a query without the file or its indexes.
+func detailsInModel(model []Ereport, q Query) (want []string) {
+	for _, e := range model {
+		if q.picks(e) {
+			want = append(want, e.Detail)
+		}
+	}
+	if q.Newest > 0 {
+		want = want[max(0, len(want)-q.Newest):]
+	}
+	return want
 }
