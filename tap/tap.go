@@ -141,6 +141,12 @@ func (c *Client) ask(ctx context.Context, request raw.Message) (m raw.Message, e
 		return m, ctx.Err()
 	}
 	defer func() { l.turn <- err != nil }()
+	if outstanding && request.Kind == raw.Count { // Its answer would be out of date.
+		if _, err := c.await(ctx, request.Kind); err != nil {
+			return m, err
+		}
+		outstanding = false
+	}
 	if !outstanding {
 		c.writing.Lock()
 		err = raw.Write(c.conn, request)

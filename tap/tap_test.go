@@ -87,6 +87,37 @@ func TestASlowReaderLosesOnlyItsOwnFrames(t *testing.T) {
 	})
 }
 
+func TestCountersAreFreshAfterACallThatGaveUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nic := new(card)
+		near, far := net.Pipe()
+		defer near.Close() //nolint:errcheck // A pipe's never fails.
+		served, err := raw.NewHub(nic).Join(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		go served.Serve(lateWriter{far})
+		c := newClient(near)
+		brief, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		defer cancel()
+		if _, err := c.Counters(brief); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatal(err)
+		}
+		time.Sleep(time.Minute)
+		nic.take(frames.Append(nil, frame(1), 1), 0)
+		if got, err := c.Counters(t.Context()); err != nil || got.RxFrames != 1 {
+			t.Errorf("got %+v, %v", got, err)
+		}
+	})
+}
+
+type lateWriter struct{ net.Conn }
+
+func (w lateWriter) Write(b []byte) (int, error) {
+	time.Sleep(time.Second)
+	return w.Conn.Write(b)
+}
+
 func TestOneFrameAtATime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		nic := new(card)
