@@ -70,7 +70,14 @@ func (d *device) scaled(limit time.Duration) time.Duration {
 	return limit * time.Duration(1+d.size/settingsPerTimeout)
 }
 
-func (d *device) overdue() time.Duration { return time.Since(d.made) - time.Duration(d.due.Load()) }
+// overdue is 0 for a machine that has yet to be started, however long the others take to be added.
+func (d *device) overdue() time.Duration {
+	due := time.Duration(d.due.Load())
+	if due == 0 {
+		return 0
+	}
+	return time.Since(d.made) - due
+}
 
 func do(ctx context.Context, in *deadline.Slot, limit time.Duration, call func(context.Context) error) error {
 	_, err := deadline.Call(ctx, in, limit, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })

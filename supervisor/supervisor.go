@@ -131,6 +131,7 @@ func (s *Supervisor) Run(ctx context.Context) {
 		ctx, cancel := context.WithCancel(ctx)
 		done := make(chan struct{})
 		m.stop = func() { cancel(); <-done }
+		m.dev.allow(m.dev.timeout)
 		s.running.Go(func() {
 			defer close(done)
 			m.run(ctx)

@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"context"
+	"log/slog"
 	"testing"
 	"time"
 
@@ -27,6 +28,16 @@ func TestOnlyALoopThatStopsIsStuck(t *testing.T) {
 		}()
 		time.Sleep(time.Minute)
 		equal(t, "stuck, in a request that never ends", w.proc.Vitals()[0].Stuck, true)
+	})
+}
+
+func TestASlowStartIsNoStuckLoop(t *testing.T) {
+	inWorld(t, nil, func(t *testing.T, w *world) {
+		p := &process{w: w}
+		s := New(Config{Store: p, History: p, Logger: slog.New(slog.DiscardHandler), Boot: w.boot})
+		s.Add(handle{w.ports[0], p}, w.policy)
+		time.Sleep(time.Minute)
+		equal(t, "stuck, before Run", s.Vitals()[0].Stuck, false)
 	})
 }
 
