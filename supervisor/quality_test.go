@@ -211,3 +211,20 @@ func TestRetirement(t *testing.T) {
 		equal(t, "back, with its settings", s.Service == OK && !s.Retired && s.Link == "up" && eth0.value("route/default") == "on", true)
 	})
 }
+
+func TestARestartGivesARetiredNICAnotherTry(t *testing.T) {
+	inWorld(t, nil, func(t *testing.T, w *world) {
+		w.ports[0].Break(sim.TransmitStall, "")
+		time.Sleep(time.Minute)
+		equal(t, "error", w.proc.Retire("eth0", true), nil)
+		time.Sleep(time.Minute)
+		w.stop()
+		w.did()
+		w.start()
+		for range 600 {
+			equal(t, "service", w.status("eth0").Service, Lost)
+			time.Sleep(100 * time.Millisecond)
+		}
+		equal(t, "tried, and not retired", w.did("reset") != "" && !w.status("eth0").Retired, true)
+	})
+}
