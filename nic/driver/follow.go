@@ -66,7 +66,7 @@ func (d *device) tend(ctx context.Context, away bool) error {
 		_ = d.halt(ctx) // The device may be gone already.
 		d.slot.Yield()
 	case d.slot.Reclaim():
-		defer d.locked(func() { d.absent, d.plugs = false, d.plugs+1 })
+		defer d.locked(d.markPresent)
 		return d.restart(ctx)
 	}
 	var resting, absent bool

@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"testing"
@@ -189,6 +190,37 @@ func TestTheKernelGetsItsDeviceBack(t *testing.T) {
 		time.Sleep(2 * time.Second)
 		equal(r, "the history", r.news(), "absent present")
 		equal(r, "traffic", r.carries(), true)
+	})
+}
+
+func TestADeviceThatARescanFindsIsPresentAgain(t *testing.T) {
+	supervised(t, "82574L", func(r *rig) {
+		r.do(func() { r.recalled = true })
+		time.Sleep(time.Minute)
+		r.must(r.dev.Reset(r.Context(), nic.Offer{Rung: nic.RungRemove}))
+		r.must(r.dev.Revive(r.Context()))
+		time.Sleep(5 * time.Second)
+		equal(r, "the history", r.news(), "absent present")
+		equal(r, "traffic", r.carries(), true)
+	})
+}
+
+// A standbyHost is an interface that its bond does not use.
+type standbyHost struct{ simulatedHost }
+
+func (h standbyHost) Sample(ctx context.Context) (nic.Sample, error) {
+	s, err := h.simulatedHost.Sample(ctx)
+	s.Standby, s.Unasked = true, 3
+	return s, err
+}
+
+func TestASampleSaysWhyNeighboursWereNotAsked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := unopenedRig(t, models["82574L"]())
+		r.must(r.dev.begin(t.Context(), func() (nic.Device, error) { return standbyHost{simulatedHost{r.host, &r.log}}, nil }))
+		s, err := r.dev.Sample(t.Context())
+		r.must(errors.Join(err, r.dev.Close()))
+		equal(r, "on standby, with three probes refused", s.Standby && s.Unasked == 3, true)
 	})
 }
 

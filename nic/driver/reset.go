@@ -34,8 +34,19 @@ func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 			return errors.Join(stopped, err)
 		}
 		d.due, d.resetPHY = true, offer.Rung != nic.RungDriver
-		return d.slot.Reset(offer.Rung)
+		err := d.slot.Reset(offer.Rung)
+		if err == nil && offer.Rung == nic.RungRemove { // It has opened the device, so Reclaim will not.
+			d.locked(d.markPresent)
+		}
+		return err
 	})
+}
+
+// markPresent ends an absence, if there is one. The caller holds mu.
+func (d *device) markPresent() {
+	if d.absent {
+		d.absent, d.plugs = false, d.plugs+1
+	}
 }
 
 // halt stops DMA even if the driver will not die.

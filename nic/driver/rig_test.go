@@ -55,6 +55,11 @@ type rig struct {
 }
 
 func newRig(t *testing.T, card *chipsim.Card) (*rig, error) {
+	r := unopenedRig(t, card)
+	return r, r.dev.begin(t.Context(), func() (nic.Device, error) { return simulatedHost{r.host, &r.log}, nil })
+}
+
+func unopenedRig(t *testing.T, card *chipsim.Card) *rig {
 	r := &rig{T: t, card: card, host: sim.New("nw0")}
 	card.Sent = func(frame []byte) {
 		if !bytes.Contains(frame, []byte("transmit probe")) {
@@ -63,7 +68,7 @@ func newRig(t *testing.T, card *chipsim.Card) (*rig, error) {
 	}
 	card.Interrupt = func() { r.driver.raise(mac.Interrupt) }
 	r.dev = newDevice(Options{Address: card.Device.Address, Name: "nw0", Deadline: time.Second}, r, r, r.spawn)
-	return r, r.dev.begin(t.Context(), func() (nic.Device, error) { return simulatedHost{r.host, &r.log}, nil })
+	return r
 }
 
 type simulatedHost struct {
@@ -237,6 +242,9 @@ func (r *rig) Close(bool) error                      { return nil }
 func (r *rig) Reset(rung nic.Rung) error {
 	if rung == nic.RungFunction || rung == nic.RungRemove {
 		r.locked(r.card.Reset)
+	}
+	if rung == nic.RungRemove { // The rescan finds a device that was unplugged.
+		r.locked(func() { r.recalled, r.absent = false, false })
 	}
 	return nil
 }

@@ -111,7 +111,7 @@ func (d *device) Sample(ctx context.Context) (nic.Sample, error) {
 		HostChanges: host.HostChanges, DeviceChanges: host.DeviceChanges + d.link.edits,
 		TxPackets: t[datalink.StatSent], RxPackets: t[datalink.StatReceived], RxMissed: t["norcvbuf"], Discarded: d.discarded,
 		Queues: []nic.Queue{{Inflight: in.inflight()}}, Accounted: true, ProbeBacklog: in.probes,
-		Neighbours: host.Neighbours, Replies: host.Replies, HostBusy: host.HostBusy,
+		Neighbours: host.Neighbours, Standby: host.Standby, Unasked: host.Unasked, Replies: host.Replies, HostBusy: host.HostBusy,
 		Bus: bus, Reports: host.Reports, Failure: in.failed(),
 	}, nil
 }
