@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,6 +35,7 @@ type checkup struct {
 	problems []string // gravest first
 	nics     []supervisor.Status
 	cases    int
+	allClear string // what to say if all is well, if not how many NICs are in service
 }
 
 func (c *checkup) note(g grade, text string) {
@@ -59,13 +61,13 @@ var onlyStates = map[string]func(supervisor.Status) bool{
 }
 
 // only drops every finding but the NICs in one state.
-func (c checkup) only(inState func(supervisor.Status) bool) checkup {
+func (c checkup) only(state string) checkup {
 	if c.grade == unknown {
 		return c
 	}
-	narrow := checkup{nics: c.nics, cases: c.cases}
+	narrow := checkup{nics: c.nics, cases: c.cases, allClear: "no NIC is " + state}
 	for _, s := range c.nics {
-		if inState(s) && s.PausedUntil.IsZero() {
+		if onlyStates[state](s) && s.PausedUntil.IsZero() {
 			narrow.noteLost(s)
 		}
 	}
@@ -74,7 +76,7 @@ func (c checkup) only(inState func(supervisor.Status) bool) checkup {
 
 func (a *app) checkCommand() *cobra.Command {
 	var npd bool
-	var inState func(supervisor.Status) bool
+	var only string
 	cmd := &cobra.Command{
 		Use: "check [NIC]", Short: "Print one line and exit as a monitoring plugin does", Args: wants(0, 1),
 		Long: "Print one line, and exit with 0 if all is well, 1 for a warning, 2 if service is lost,\nor 3 if the daemon cannot be asked.",
@@ -82,8 +84,8 @@ func (a *app) checkCommand() *cobra.Command {
 			ctx, cancel := context.WithTimeout(cmd.Context(), 5*time.Second)
 			defer cancel()
 			c := a.examine(ctx, strings.Join(args, ""))
-			if inState != nil {
-				c = c.only(inState)
+			if only != "" {
+				c = c.only(only)
 			}
 			code := exitCode(c.grade)
 			if npd {
@@ -97,8 +99,8 @@ func (a *app) checkCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&npd, "npd", false, "use node-problem-detector's codes: 0 for well, 1 for any problem, 2 for unknown")
 	cmd.Flags().Func("only", "report nothing but NICs in this `state`: lost or retired", func(state string) error {
-		inState = onlyStates[state]
-		if inState == nil {
+		only = state
+		if onlyStates[state] == nil {
 			return errors.New("use lost or retired")
 		}
 		return nil
@@ -130,7 +132,7 @@ func (a *app) examine(ctx context.Context, name string) (c checkup) {
 		if err != nil {
 			return checkup{grade: unknown, problems: []string{err.Error()}}
 		}
-		if f.State == fma.Open && (name == "" || f.Address == c.nics[0].Address) {
+		if f.State == fma.Open && (name == "" || concerns(f, c.nics[0])) {
 			c.cases++
 			if f.Class == fma.DeviceMissing {
 				c.note(warning, f.NIC+" is missing: "+f.Problem)
@@ -143,6 +145,11 @@ func (a *app) examine(ctx context.Context, name string) (c checkup) {
 		c.note(warning, "no NIC is supervised")
 	}
 	return c
+}
+
+// concerns tells apart ports that share a PCI function. A missing NIC's case may have no MAC.
+func concerns(c fma.Case, s supervisor.Status) bool {
+	return c.Address == s.Address && (c.MAC == "" || c.MAC == s.MAC)
 }
 
 // unexamined is the result if the daemon has no status to give, as for a NIC that never came up.
@@ -162,7 +169,7 @@ func (a *app) printCheckup(c checkup, npd bool) error {
 		count[s.Service]++
 	}
 	if c.grade == fine {
-		text = fmt.Sprintf("%d of %d NICs are in service", count[supervisor.OK], len(c.nics))
+		text = cmp.Or(c.allClear, fmt.Sprintf("%d of %d NICs are in service", count[supervisor.OK], len(c.nics)))
 	}
 	for _, s := range c.nics {
 		if !s.PausedUntil.IsZero() {

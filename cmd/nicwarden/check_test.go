@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nicwarden/nicwarden/fma"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
@@ -29,9 +30,26 @@ func TestCheckOnlyOneState(t *testing.T) {
 		{"retired", 5, critical, "dead is lost and retired: no response"},
 	} {
 		whole := checkup{grade: warning, problems: []string{"cured has an open case"}, nics: nics[:c.nics], cases: 1}
-		got := whole.only(onlyStates[c.state])
+		got := whole.only(c.state)
 		if got.grade != c.grade || strings.Join(got.problems, "; ") != c.text || got.cases != 1 || len(got.nics) != c.nics {
 			t.Errorf("%s among %d NICs: got %+v", c.state, c.nics, got)
+		}
+	}
+}
+
+func TestACaseConcernsOnlyItsOwnPort(t *testing.T) {
+	port := supervisor.Status{Address: "0000:01:00.0", MAC: "02:00:00:00:00:01"}
+	for _, c := range []struct {
+		address, mac string
+		want         bool
+	}{
+		{port.Address, port.MAC, true},
+		{port.Address, "", true},
+		{port.Address, "02:00:00:00:00:02", false},
+		{"0000:02:00.0", port.MAC, false},
+	} {
+		if got := concerns(fma.Case{Address: c.address, MAC: c.mac}, port); got != c.want {
+			t.Errorf("a case of %s %s: got %v", c.address, c.mac, got)
 		}
 	}
 }

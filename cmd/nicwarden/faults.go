@@ -43,7 +43,10 @@ A single outage that was cured opens none: 'nicwarden incidents' lists those.`,
 				return err
 			}
 			if len(args) > 0 {
-				cases, _ = fma.Pick(cases, args[0]) // A NIC need not have any.
+				cases, err = fma.Pick(cases, args[0])
+				if err != nil && a.checkKnown(cmd.Context(), args[0]) != nil { // A NIC need not have any.
+					a.warn(err.Error())
+				}
 			}
 			cases = slices.DeleteFunc(cases, func(c fma.Case) bool {
 				byUUID := len(args) > 0 && !nicname.Matches(args[0], c.NIC, c.Address, c.MAC)

@@ -73,6 +73,11 @@ func checkQueries(t *testing.T, h host) {
 		}
 	}
 	h.run(t.Context(), "ereports --case ffffffff").refused(t, 1, "'nicwarden faults' lists")
+	for line, want := range map[string]bool{"faults eht0": true, "incidents --nic eht0": true, "faults eth0": false, "incidents --nic eth0": false} {
+		if r := h.run(t.Context(), line); r.exit != 0 || strings.Contains(r.stderr, `0" is n`) != want {
+			t.Errorf("%s: want a warning of the name: %v; got %+v", line, want, r)
+		}
+	}
 	for line, want := range map[string]string{"ereports --summary": "7        28s", "faults": "ethtool -K eth0 tso off", "faults eth9": "no open cases"} {
 		if r := h.run(t.Context(), line); !strings.Contains(r.stdout, want) {
 			t.Errorf("%s: want %q in %+v", line, want, r)

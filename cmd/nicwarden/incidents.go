@@ -53,9 +53,11 @@ With no daemon running it reads the state folder. To try it without root, stage 
 			if err := a.resolve(cmd, &h); err != nil {
 				return err
 			}
-			for _, name := range names {
-				if err := a.checkKnown(cmd.Context(), name); err != nil {
+			for _, name := range h.NICs {
+				if err := a.checkKnown(cmd.Context(), name); err != nil && slices.Contains(names, name) {
 					return err
+				} else if errors.As(err, new(usageError)) { // As a filter it may fit only some hosts of a fleet.
+					a.warn(fmt.Sprintf("%.40q is no NIC of this host or its history", name))
 				}
 			}
 			if len(ids) > 0 {

@@ -127,7 +127,7 @@ func TestCheck(t *testing.T) {
 	testns.Sh(t, "ip link set near-far down")
 	h.await(t, "check", "WARNING - near ")
 	h.run(t.Context(), "check --npd").shows(t, 1, "near ")
-	h.run(t.Context(), "check --npd --only retired").shows(t, 0, "in service")
+	h.run(t.Context(), "check --npd --only retired").shows(t, 0, "no NIC is retired")
 }
 
 func TestTheGroupOnlyReads(t *testing.T) {
