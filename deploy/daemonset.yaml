@@ -54,7 +54,8 @@ spec:
             initialDelaySeconds: 30
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 10m, memory: 64Mi}
+            # It uses far less, but the request is its share of a busy node during a recovery.
+            requests: {cpu: 100m, memory: 64Mi}
           volumeMounts:
             - {name: config, mountPath: /etc/nicwarden, readOnly: true}
             - {name: state, mountPath: /var/lib/nicwarden}
