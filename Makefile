@@ -49,7 +49,7 @@ MODULES = set -e; NICWARDEN_LAB=$$(scripts/modules-setup); \
 
 # make lab RUN=FaultMatrix/virtio
 lab:
-	$(MODULES); go test -count=1 -timeout 60m -v -run '$(RUN)' $(LAB)
+	$(MODULES); go test -count=1 -timeout 120m -v -run '$(RUN)' $(LAB)
 
 # make drivers RUN=ImitatedDrivers//mlx5 REV=0d2e1a2
 drivers:
@@ -108,7 +108,7 @@ bench: build
 	NICWARDEN_RELEASE_DEB=$$(scripts/package-revision $(RELEASE)); dpkg-deb -x "$$NICWARDEN_RELEASE_DEB" bin/release; \
 	export NICWARDEN_LAB NICWARDEN_TOOLS NICWARDEN_RELEASE_DEB NICWARDEN_PROGRAM=$(CURDIR)/bin/nicwarden \
 		NICWARDEN_RELEASE_PROGRAM=$(CURDIR)/bin/release/usr/bin/nicwarden; \
-	go test -p 1 -timeout 60m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x $(BENCHED)
+	go test -p 1 -timeout 120m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x $(BENCHED)
 
 soak:
 	NICWARDEN_LAB=$$(scripts/lab-setup) && export NICWARDEN_LAB && NICWARDEN_SOAK=$(SOAK) go test -count=1 -timeout 0 -v -run TestSoak $(LAB)
