@@ -94,7 +94,7 @@ func (a *app) resetCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().Var(config.Rung{Value: &rung}, "rung", fmt.Sprintf("the kind of reset to try first, one of %v", nic.Ladder()))
-	rungs := strings.Fields(strings.Trim(fmt.Sprint(nic.Ladder()), "[]"))
+	rungs := rungNames(nic.Ladder())
 	_ = cmd.RegisterFlagCompletionFunc("rung", cobra.FixedCompletions(rungs, cobra.ShellCompDirectiveNoFileComp)) // The flag exists.
 	return cmd
 }

@@ -3,13 +3,13 @@ package main
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/nicwarden/nicwarden/internal/base/timeline"
 	"github.com/nicwarden/nicwarden/internal/daemon"
 	"github.com/nicwarden/nicwarden/internal/daemon/config"
 	"github.com/nicwarden/nicwarden/internal/daemon/control"
@@ -45,11 +45,6 @@ func (a *app) doctorCommand() *cobra.Command {
 }
 
 var (
-	rungMeanings = map[nic.Rung]string{
-		nic.RungMend: "turn the device back on", nic.RungRecover: "have the driver recover its queues", nic.RungLink: "link down and up",
-		nic.RungDriver: "the driver's own reset", nic.RungRebind: "restart the driver", nic.RungFunction: "reset the device",
-		nic.RungBus: "reset its bus or port", nic.RungRemove: "remove and find the device",
-	}
 	checkMeanings = map[string]string{
 		"tx-queues": "a queue stops sending", "tx-counters": "the count of frames sent stands still", "tx-probe": "a test frame is not sent",
 		"rx-drops": "frames are missed, and none arrives", "rx-registers": "the receiver is off, or has no buffers", "rx-neighbours": "no neighbour answers",
@@ -154,7 +149,7 @@ func printRungs(row func(...string), r doctor.Report) {
 		if e.Note != "" {
 			costs = append(costs, e.Note)
 		}
-		row("    "+string(e.Rung), rungMeanings[e.Rung]+": "+strings.Join(costs, "; "))
+		row("    "+string(e.Rung), timeline.RungMeaning(string(e.Rung))+": "+strings.Join(costs, "; "))
 	}
 	printLacks(row, nic.Ladder(), r.MissingRungs)
 }
@@ -164,7 +159,7 @@ func printOutlooks(row func(...string), all []forecast.Outlook) {
 	row("  What each fault would get, until one reset cures it:")
 	fenced := false
 	for _, o := range all {
-		response := strings.ReplaceAll(strings.Trim(fmt.Sprint(o.Rungs), "[]"), " ", ", then ")
+		response := strings.Join(rungNames(o.Rungs), ", then ")
 		switch {
 		case o.StaysLost:
 			response = "STAYS LOST: " + o.Why

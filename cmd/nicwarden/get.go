@@ -100,3 +100,24 @@ func notable(all []supervisor.Setting) []supervisor.Setting {
 		return usual && (!picked[s.Key] || s.Value == "")
 	})
 }
+
+func settingsTable(row func(...string), all []supervisor.Setting) {
+	row("KEY", "VALUE", "SOURCE", "DEFAULT", "POSSIBLE")
+	const widest = 40 // One long list should not push every row off the screen.
+	var notes [][]string
+	for _, s := range all {
+		if s.Pinned != "" && s.Pinned != s.Value {
+			s.Source += " (" + s.Pinned + ")"
+		}
+		for _, cell := range []*string{&s.Value, &s.Default} {
+			if len(*cell) > widest {
+				notes = append(notes, []string{fmt.Sprintf("[%d] %s", len(notes)+1, *cell)})
+				*cell = fmt.Sprintf("[%d]", len(notes))
+			}
+		}
+		row(s.Key, s.Value, s.Source, s.Default, s.Possible)
+	}
+	for _, note := range notes {
+		row(note...)
+	}
+}

@@ -15,7 +15,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/nicwarden/nicwarden/nic"
-	"github.com/nicwarden/nicwarden/supervisor"
 )
 
 const timeLayout = "2006-01-02 15:04:05.000"
@@ -74,77 +73,9 @@ func show[T any](a *app, items iter.Seq2[T, error], table func(row func(...strin
 	return cmp.Or(w.Flush(), err)
 }
 
-func statusTable(row func(...string), all []nicStatus) {
-	for i, s := range all {
-		if i > 0 {
-			row()
-		}
-		service, mode := string(s.Service), "armed"
-		if s.Reason != "" {
-			service += ": " + s.Reason
-		}
-		switch {
-		case s.Observe:
-			mode = "observing"
-		case s.Retired:
-			mode = "retired; see 'nicwarden faults'"
-		case s.DropMode:
-			mode += ", and dropping outgoing frames while it is recovered"
-		}
-		if !s.PausedUntil.IsZero() {
-			mode = pausedUntil(s.Status) + ", then " + mode + "; 'nicwarden resume " + s.NIC + "' ends the pause"
-		}
-		row(s.NIC, strings.Join(strings.Fields(s.Driver+" "+s.Address+" "+s.MAC+" "+s.Model), " "))
-		row("  service", service)
-		for _, c := range s.Cases {
-			row("  open case", c.String())
-		}
-		if s.Speed > 0 && s.Link == "up" {
-			s.Link += fmt.Sprintf(", %d Mb/s", s.Speed)
-		}
-		row("  link", s.Link)
-		row("  mode", mode)
-		if s.DriverPID != 0 {
-			row("  driver pid", strconv.Itoa(s.DriverPID))
-		}
-		if len(s.Managers) > 0 {
-			row("  managed by", strings.Join(s.Managers, ", "))
-		}
-		row("  checks", strings.Join(s.Checks, " "))
-		row("  sampled by", strings.TrimSuffix(s.Sampling+"; "+s.SamplingNote, "; "))
-		row("  may reset by", strings.Trim(fmt.Sprint(s.Rungs), "[]"))
-		for _, rung := range slices.DeleteFunc(nic.Ladder(), func(r nic.Rung) bool { return s.RungNotes[r] == "" }) {
-			row("    "+string(rung), s.RungNotes[rung])
-		}
-		for _, what := range s.Unreplayable {
-			row("  a reset may lose", what)
-		}
-		row("  resets", fmt.Sprintf("%d, with %d frames dropped", s.Resets, s.Dropped))
-		if f := s.LastFault; f != nil {
-			row("  last fault", fmt.Sprintf("%s %s: %s", f.Time.Local().Format(timeLayout), f.Class, f.Detail))
-		} else {
-			row("  last fault", "none")
-		}
+func rungNames(rungs []nic.Rung) (names []string) {
+	for _, r := range rungs {
+		names = append(names, string(r))
 	}
-}
-
-func settingsTable(row func(...string), all []supervisor.Setting) {
-	row("KEY", "VALUE", "SOURCE", "DEFAULT", "POSSIBLE")
-	const widest = 40 // One long list should not push every row off the screen.
-	var notes [][]string
-	for _, s := range all {
-		if s.Pinned != "" && s.Pinned != s.Value {
-			s.Source += " (" + s.Pinned + ")"
-		}
-		for _, cell := range []*string{&s.Value, &s.Default} {
-			if len(*cell) > widest {
-				notes = append(notes, []string{fmt.Sprintf("[%d] %s", len(notes)+1, *cell)})
-				*cell = fmt.Sprintf("[%d]", len(notes))
-			}
-		}
-		row(s.Key, s.Value, s.Source, s.Default, s.Possible)
-	}
-	for _, note := range notes {
-		row(note...)
-	}
+	return names
 }

@@ -35,8 +35,8 @@ var answers = map[explain.Verdict]string{
 }
 
 const (
-	strangersHeading = "Bus errors of devices that this log does not show to be NICs ('lspci -s ADDRESS' says what one is):"
-	doubtsHeading    = "Lines that read like a NIC's errors, and that nicwarden cannot judge:"
+	otherDevicesHeading = "Bus errors of devices that this log does not show to be NICs ('lspci -s ADDRESS' says what one is):"
+	unjudgedHeading     = "Lines that read like a NIC's errors, and that nicwarden cannot judge:"
 )
 
 func (x *explanation) printSummary(s explain.Summary, verdict explain.Verdict) {
@@ -50,8 +50,8 @@ func (x *explanation) printSummary(s explain.Summary, verdict explain.Verdict) {
 	}
 	section("Read:", describeEach(s.Files, describeFile))
 	section("NICs seen:", describeEach(s.NICs, describeLoggedNIC))
-	section(strangersHeading, describeEach(s.Strangers, describeStranger))
-	section(doubtsHeading, describeEach(s.Doubts, func(d explain.Doubt) string { return describeDoubt(d, x.several) }))
+	section(otherDevicesHeading, describeEach(s.OtherDevices, describeOtherDevice))
+	section(unjudgedHeading, describeEach(s.Unjudged, func(d explain.UnjudgedLine) string { return describeUnjudged(d, x.several) }))
 	if s.Unlisted > 0 {
 		fmt.Fprintf(x.out, "  and %d more\n", s.Unlisted)
 	}
@@ -62,14 +62,14 @@ func (x *explanation) printSummary(s explain.Summary, verdict explain.Verdict) {
 
 // warnOfTheRest keeps an empty list of findings from passing for an all-clear.
 func (a *app) warnOfTheRest(s explain.Summary, verdict explain.Verdict) {
-	for _, d := range s.Strangers {
-		a.warn("left out, as this log does not show it to be a NIC: " + describeStranger(d))
+	for _, d := range s.OtherDevices {
+		a.warn("left out, as this log does not show it to be a NIC: " + describeOtherDevice(d))
 	}
 	if verdict == explain.Errors || verdict == explain.Healthy {
 		return
 	}
-	for _, d := range s.Doubts {
-		a.warn("cannot judge " + describeDoubt(d, len(s.Files) > 1))
+	for _, d := range s.Unjudged {
+		a.warn("cannot judge " + describeUnjudged(d, len(s.Files) > 1))
 	}
 	a.warn(answers[verdict])
 }
@@ -106,7 +106,7 @@ func describeLoggedNIC(n explain.NIC) string {
 	return strings.TrimSuffix(cmp.Or(n.Name, n.Address)+": "+strings.Join(facts, ", "), ": ")
 }
 
-func describeStranger(d explain.Stranger) string {
+func describeOtherDevice(d explain.OtherDevice) string {
 	device, kind := d.Device, "PCIe error"
 	if d.What != "" {
 		device += " (" + d.What + ")"
@@ -117,7 +117,7 @@ func describeStranger(d explain.Stranger) string {
 	return device + ": " + howMany(d.Count, kind)
 }
 
-func describeDoubt(d explain.Doubt, withFile bool) string {
+func describeUnjudged(d explain.UnjudgedLine, withFile bool) string {
 	text := fmt.Sprintf("line %d: %s", d.Line, counted(d.Text, d.Count))
 	if withFile {
 		text = d.File + ", " + text

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -11,6 +12,7 @@ import (
 	"github.com/nicwarden/nicwarden/fma"
 	"github.com/nicwarden/nicwarden/internal/base/nicname"
 	"github.com/nicwarden/nicwarden/internal/daemon/control"
+	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
@@ -93,4 +95,58 @@ func withCases(nics []supervisor.Status, cases []fma.Case) (all []nicStatus, oth
 		}
 	}
 	return all, others
+}
+
+func statusTable(row func(...string), all []nicStatus) {
+	for i, s := range all {
+		if i > 0 {
+			row()
+		}
+		service, mode := string(s.Service), "armed"
+		if s.Reason != "" {
+			service += ": " + s.Reason
+		}
+		switch {
+		case s.Observe:
+			mode = "observing"
+		case s.Retired:
+			mode = "retired; see 'nicwarden faults'"
+		case s.DropMode:
+			mode += ", and dropping outgoing frames while it is recovered"
+		}
+		if !s.PausedUntil.IsZero() {
+			mode = pausedUntil(s.Status) + ", then " + mode + "; 'nicwarden resume " + s.NIC + "' ends the pause"
+		}
+		row(s.NIC, strings.Join(strings.Fields(s.Driver+" "+s.Address+" "+s.MAC+" "+s.Model), " "))
+		row("  service", service)
+		for _, c := range s.Cases {
+			row("  open case", c.String())
+		}
+		if s.Speed > 0 && s.Link == "up" {
+			s.Link += fmt.Sprintf(", %d Mb/s", s.Speed)
+		}
+		row("  link", s.Link)
+		row("  mode", mode)
+		if s.DriverPID != 0 {
+			row("  driver pid", strconv.Itoa(s.DriverPID))
+		}
+		if len(s.Managers) > 0 {
+			row("  managed by", strings.Join(s.Managers, ", "))
+		}
+		row("  checks", strings.Join(s.Checks, " "))
+		row("  sampled by", strings.TrimSuffix(s.Sampling+"; "+s.SamplingNote, "; "))
+		row("  may reset by", strings.Join(rungNames(s.Rungs), " "))
+		for _, rung := range slices.DeleteFunc(nic.Ladder(), func(r nic.Rung) bool { return s.RungNotes[r] == "" }) {
+			row("    "+string(rung), s.RungNotes[rung])
+		}
+		for _, what := range s.Unreplayable {
+			row("  a reset may lose", what)
+		}
+		row("  resets", fmt.Sprintf("%d, with %d frames dropped", s.Resets, s.Dropped))
+		if f := s.LastFault; f != nil {
+			row("  last fault", fmt.Sprintf("%s %s: %s", f.Time.Local().Format(timeLayout), f.Class, f.Detail))
+		} else {
+			row("  last fault", "none")
+		}
+	}
 }

@@ -155,7 +155,7 @@ func (e *examination) subjects(names []string, present []kernel.Interface, other
 			ids = append(ids, p.id)
 		}
 	}
-	return ids, wanted, typo(misses, nil)
+	return ids, wanted, unknownName(misses, nil)
 }
 
 func (e *examination) watching(id nic.Identity) int {
@@ -181,7 +181,7 @@ func (e *examination) examine(ctx context.Context, id nic.Identity) doctor.Repor
 		return unknown(err)
 	}
 
-	s := supervisor.New(supervisor.Config{Store: nowhere{}, History: nowhere{}, Logger: slog.New(slog.DiscardHandler)})
+	s := supervisor.New(supervisor.Config{Store: nopStore{}, History: nopStore{}, Logger: slog.New(slog.DiscardHandler)})
 	policy.Observe = false
 	s.Add(dev, policy)
 	for _, p := range e.watched {
@@ -200,10 +200,10 @@ func (e *examination) examine(ctx context.Context, id nic.Identity) doctor.Repor
 	return doctor.Judge(facts, e.Config, mode, status, forecast)
 }
 
-// nowhere is the store and the history of a supervisor that is never run.
-type nowhere struct{}
+// nopStore is the store and the history of a supervisor that is never run.
+type nopStore struct{}
 
-func (nowhere) Get(id nic.Identity) state.Record { return state.Record{Identity: id} }
-func (nowhere) Put(state.Record)                 {}
-func (nowhere) Sync(context.Context) error       { return nil }
-func (nowhere) Post(ereports.Ereport)            {}
+func (nopStore) Get(id nic.Identity) state.Record { return state.Record{Identity: id} }
+func (nopStore) Put(state.Record)                 {}
+func (nopStore) Sync(context.Context) error       { return nil }
+func (nopStore) Post(ereports.Ereport)            {}

@@ -42,7 +42,7 @@ func (d *daemon) stuck() (names []string) {
 // the last reset in hand has ended.
 func (d *daemon) watchHealth(ctx context.Context, supervised <-chan struct{}) {
 	notify := func(state string) { _, _ = systemd.SdNotify(false, state) } // Without systemd it does nothing.
-	every := choreEvery
+	every := housekeepingEvery
 	limit, _ := systemd.SdWatchdogEnabled(false)
 	if limit > 0 {
 		every = min(every, limit/3)
@@ -69,7 +69,7 @@ func (d *daemon) watchHealth(ctx context.Context, supervised <-chan struct{}) {
 		case <-stopping:
 			notify(systemd.SdNotifyStopping)
 			stopping = nil
-		case <-onTheBeat(every):
+		case <-afterAligned(every):
 		}
 	}
 }

@@ -14,7 +14,7 @@ import (
 const (
 	// The inventory is taken every inventoryEvery while a NIC is awaited or the
 	// interfaces change. Else only a card that makes none could have come, or a case been closed.
-	inventoryEvery, idleInventoryEvery = choreEvery, time.Minute
+	inventoryEvery, idleInventoryEvery = housekeepingEvery, time.Minute
 	inventoryLimit                     = 30 * time.Second
 )
 
@@ -53,7 +53,7 @@ func (d *daemon) takeInventory(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-onTheBeat(inventoryEvery):
+		case <-afterAligned(inventoryEvery):
 		}
 	}
 }

@@ -211,7 +211,7 @@ func TestOnlyANameThatNoNICHasHadIsATypo(t *testing.T) {
 	records := []state.Record{{Identity: cardAt(slot2, "b").Identity, Boot: "an earlier one"}}
 	for name, refused := range map[string]bool{"enb": false, "en*": false, "01:00.0": false, "enc": true, slot3: true} {
 		misses := []miss{{name: name, error: nic.ErrAbsent}}
-		if err := typo(misses, nil, awaited(misses, records, func() []kernel.Missing { return driverless })...); (err != nil) != refused {
+		if err := unknownName(misses, nil, awaited(misses, records, func() []kernel.Missing { return driverless })...); (err != nil) != refused {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}

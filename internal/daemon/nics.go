@@ -35,8 +35,8 @@ type finder struct {
 	awaited    []string  // names on the command line of NICs that had not come up at the start
 
 	mu      sync.Mutex
-	held    []*holding // guarded by mu
-	missing []string   // guarded by mu
+	held    []*supervised // guarded by mu
+	missing []string      // guarded by mu
 	// found is from the last search, with no missing NICs, and nil if that failed.
 	found *scan // guarded by mu
 
@@ -46,8 +46,8 @@ type finder struct {
 	driveTries int
 }
 
-// A holding is a supervised device.
-type holding struct {
+// supervised is a device, with the patterns that picked it.
+type supervised struct {
 	dev      nic.Device
 	patterns []string
 	policy   supervisor.Policy
@@ -85,10 +85,10 @@ func (f *finder) precheck(ctx context.Context, c config.Config, stateDir string)
 		driven = append(driven, pick{id, patterns})
 	}
 	_, misses := pickAll(c, present, nil, driven)
-	return typo(misses, err, awaited(misses, nil, kernel.ListMissing)...)
+	return unknownName(misses, err, awaited(misses, nil, kernel.ListMissing)...)
 }
 
-func (f *finder) holdings() []*holding {
+func (f *finder) holdings() []*supervised {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return slices.Clone(f.held)
@@ -135,7 +135,7 @@ func (f *finder) start(ctx context.Context, c config.Config) error {
 	}
 	p := f.plan(ctx, c)
 	f.awaited = awaited(p.misses, f.store.Records(), kernel.ListMissing)
-	if err := typo(p.misses, p.listErr, f.awaited...); err != nil {
+	if err := unknownName(p.misses, p.listErr, f.awaited...); err != nil {
 		return err
 	}
 	for _, r := range f.records() {
@@ -157,8 +157,8 @@ func (f *finder) checkPins(p plan) (err error) {
 	return err
 }
 
-// lookAround takes up NICs that have appeared.
-func (f *finder) lookAround(ctx context.Context, c config.Config) {
+// rescan takes up NICs that have appeared.
+func (f *finder) rescan(ctx context.Context, c config.Config) {
 	f.driveAgain(ctx, c)
 	if (f.again || f.host.LinkEvents() != f.seen) && time.Now().After(f.restUntil) {
 		f.follow(ctx, f.plan(ctx, c), false)
@@ -258,20 +258,20 @@ func (f *finder) open(ctx context.Context, pick pick, p plan) error {
 	f.log.Info("supervising", "nic", id.Name, "address", id.Address, "driver", dev.Info().Driver, "observe", policy.Observe)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.held = append(f.held, &holding{dev, pick.patterns, policy})
+	f.held = append(f.held, &supervised{dev, pick.patterns, policy})
 	return nil
 }
 
-func (f *finder) drop(h *holding) {
+func (f *finder) drop(h *supervised) {
 	f.supervisor.Remove(h.dev)
 	f.log.Info("no longer supervising", "nic", h.dev.Info().Name)
 	f.release(h)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.held = slices.DeleteFunc(f.held, func(o *holding) bool { return o == h })
+	f.held = slices.DeleteFunc(f.held, func(o *supervised) bool { return o == h })
 }
 
-func (f *finder) release(h *holding) {
+func (f *finder) release(h *supervised) {
 	if err := h.dev.Close(); err != nil {
 		f.log.Warn("closing", "nic", h.dev.Info().Name, "error", err)
 	}
@@ -279,7 +279,7 @@ func (f *finder) release(h *holding) {
 
 func (f *finder) teamWorks(id nic.Identity) bool {
 	works := func(info nic.Info) bool { return info.Key() == id.Key() && info.TeamWorks }
-	return slices.ContainsFunc(f.holdings(), func(h *holding) bool { return works(h.dev.Info()) }) ||
+	return slices.ContainsFunc(f.holdings(), func(h *supervised) bool { return works(h.dev.Info()) }) ||
 		slices.ContainsFunc(f.drivenNICs(), func(d *driven) bool { return works(d.Info()) })
 }
 

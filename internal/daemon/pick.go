@@ -113,9 +113,9 @@ func awaited(misses []miss, records []state.Record, onBus func() []kernel.Missin
 	return names
 }
 
-// typo returns the first miss of the command line that is not awaited. Those of
+// unknownName returns the first miss of the command line that is not awaited. Those of
 // the file are no reason to leave the other NICs unwatched.
-func typo(misses []miss, listErr error, awaited ...string) error {
+func unknownName(misses []miss, listErr error, awaited ...string) error {
 	if i := slices.IndexFunc(misses, func(m miss) bool { return m.line == 0 && !slices.Contains(awaited, m.name) }); i >= 0 {
 		return cmp.Or(listErr, misses[i].error)
 	}

@@ -6,16 +6,10 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime"
-	"runtime/debug"
 	"strings"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/nicwarden/nicwarden/internal/base/collector"
-	"github.com/nicwarden/nicwarden/internal/base/when"
 )
 
 func checkPrivileges(observe bool) error {
@@ -45,40 +39,6 @@ func checkPrivileges(observe bool) error {
 		return errors.New("/sys is read-only, so no NIC could be reset; mount it writable, or add --observe")
 	}
 	return nil
-}
-
-// beFrugal trades speed that the daemon does not need for memory and idle time.
-// A second processor would be woken, to no purpose, for every sample.
-func beFrugal() {
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(1)
-	}
-	if os.Getenv("GOGC") == "" {
-		collector.BeFrugal()
-	}
-	// Else the runtime wakes twice for each timer, and its monitor every 20 µs
-	// during a sample. New threads inherit it. It needs CAP_SYS_NICE, so the unit sets it itself.
-	const slack = "2000000" // ns
-	threads, _ := os.ReadDir("/proc/self/task")
-	for _, thread := range threads {
-		_ = os.WriteFile("/proc/"+thread.Name()+"/timerslack_ns", []byte(slack), 0)
-	}
-}
-
-// choreEvery is a multiple of the beat on which healthy NICs are sampled.
-const choreEvery = 4 * time.Second
-
-// onTheBeat is time.After for chores, which then share a wake-up with the samples.
-func onTheBeat(every time.Duration) <-chan time.Time { return time.After(when.UntilBeat(every)) }
-
-// shrinkAfterStart gives back the heap that the start and the first readings have
-// needed. The runtime would take minutes over that, and wake for it.
-func shrinkAfterStart(ctx context.Context) {
-	select {
-	case <-ctx.Done():
-	case <-onTheBeat(3 * choreEvery):
-		debug.FreeOSMemory()
-	}
 }
 
 // UntilStopped tells SIGUSR2, which announces a restart, from the other ways to stop.

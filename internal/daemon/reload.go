@@ -22,8 +22,8 @@ func (d *daemon) followConfig(ctx context.Context) {
 		case <-ctx.Done():
 			stopJobs()
 			return
-		case <-onTheBeat(hotplugEvery):
-			d.finder.lookAround(ctx, c)
+		case <-afterAligned(hotplugEvery):
+			d.finder.rescan(ctx, c)
 		case <-d.Reload:
 			next, err := d.reload(ctx)
 			if err != nil {
@@ -47,7 +47,7 @@ func (d *daemon) startJobs(ctx context.Context, c config.Config) (stop func()) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		d.keepUp(ctx, c)
+		d.runJobs(ctx, c)
 	}()
 	return func() { cancel(); <-done }
 }

@@ -13,15 +13,15 @@ import (
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
-// keepUp runs the scheduled jobs until ctx ends.
-func (d *daemon) keepUp(ctx context.Context, c config.Config) {
+// runJobs runs the scheduled jobs until ctx ends.
+func (d *daemon) runJobs(ctx context.Context, c config.Config) {
 	schedule.Run(ctx,
 		schedule.Job{Spec: c.Prune, Do: func(ctx context.Context) { d.prune(ctx, c) }},
 		schedule.Job{Spec: c.Audit, Do: func(ctx context.Context) { d.audit(ctx, c.AuditMends) }},
 		schedule.Job{Spec: c.Maintenance, Window: c.Window, Do: d.maintain})
 }
 
-// jobsOf is equal for configs under which keepUp does the same.
+// jobsOf is equal for configs under which runJobs does the same.
 func jobsOf(c config.Config) string {
 	text := func(s schedule.Spec) string {
 		text, _ := s.MarshalText() // It cannot fail.

@@ -12,7 +12,7 @@ func (d *daemon) recordWatching(ctx context.Context) {
 	for ctx.Err() == nil {
 		select {
 		case <-ctx.Done():
-		case <-onTheBeat(choreEvery):
+		case <-afterAligned(housekeepingEvery):
 		}
 		d.noteWatched()
 	}

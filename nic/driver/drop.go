@@ -79,9 +79,8 @@ func (d *device) probeTransmit() {
 	in, from := d.running, d.want.MAC
 	in.probes++
 	d.mu.Unlock()
-	if team != "" { // The bond's address would draw its traffic to this port.
-		const locallyAdministered = 0x02
-		from[0], from[1] = from[0]|locallyAdministered, ^from[1]
+	if team != "" {
+		frames.MemberSource(from[:])
 	}
 	d.write(frames.Append(nil, frames.Idle(from[:]), 0), func(err error) {
 		d.locked(func() {

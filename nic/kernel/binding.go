@@ -35,7 +35,7 @@ type binding struct {
 	// resetsItself says that config space may show a fault in a reset that is not ours.
 	resetsItself bool
 	requeues     atomic.Uint32 // of its root qdisc, at the last query
-	hold         uint64        // the inode of the link from its bus device to the driver, which a rebind makes anew
+	driverLink   uint64        // the inode of the link from its bus device to the driver, which a rebind makes anew
 	closed       atomic.Bool
 
 	// Sample holds mu throughout. Whoever else needs it must not wait.
@@ -62,7 +62,7 @@ func newBinding(link nl.Link, bus string, mayWrite bool) (*binding, error) {
 	if b.driver == "" {
 		b.driver, _ = link.Kind()
 	}
-	b.facts, b.hold = drivers.Lookup(b.driver), sysfs.LinkInode(bus+"/driver")
+	b.facts, b.driverLink = drivers.Lookup(b.driver), sysfs.LinkInode(bus+"/driver")
 	b.counters.open(dir, b.facts)
 	// It may have been renamed meanwhile, or /sys may be another namespace's.
 	if sysfs.Number(dir+"/ifindex") != uint64(b.index) {

@@ -79,6 +79,7 @@ type device struct {
 	epoch    uint64           // guarded by mu
 	plugs    uint64           // guarded by mu
 	inode    uint64           // guarded by mu; of the bus device, when last bound
+	closed   bool             // guarded by mu
 }
 
 // Open returns the device with the given identity, which comes from Interfaces,
@@ -147,17 +148,17 @@ func (d *device) Info() nic.Info {
 		info.Rungs = slices.Insert(info.Rungs, max(at, 0),
 			nic.Offer{Rung: nic.RungRecover, KeepsInterface: true, Note: "devlink health recovery of " + strings.Join(failing, ", ")})
 	}
-	stock := d.keeper.Stock()
+	summary := d.keeper.Summary()
 	for i, o := range info.Rungs {
 		if !o.KeepsInterface {
-			o.Destroys = slices.Concat(o.Destroys, stock.Unreplayable)
+			o.Destroys = slices.Concat(o.Destroys, summary.Unreplayable)
 		}
 		if o.Rung != nic.RungMend && o.Rung != nic.RungRecover {
-			o.Destroys = slices.Concat(o.Destroys, stock.Sessions)
+			o.Destroys = slices.Concat(o.Destroys, summary.Sessions)
 		}
 		info.Rungs[i] = o
 	}
-	info.Team, info.Managers = a.Bond, stock.Managers
+	info.Team, info.Managers = a.Bond, summary.Managers
 	if a.Bond != "" {
 		info.TeamWorks = len(workingMembers(a.Bond, info.Name)) > 0
 	}
@@ -175,6 +176,9 @@ func (d *device) dial(ctx context.Context) (*binding, *nl.Conn, error) {
 }
 
 func (d *device) Close() error {
+	d.mu.Lock()
+	d.closed = true
+	d.mu.Unlock()
 	d.host.remove(d)
 	if d.gate != nil {
 		d.gate.Close()

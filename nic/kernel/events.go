@@ -156,7 +156,6 @@ func (h *Host) devlinkEvent(m netlink.Message) {
 }
 
 func (h *Host) ethtoolEvent(m netlink.Message) {
-	const ethtoolHeader = 1
 	index := nl.Parse(m.Data[min(genericHeader, len(m.Data)):]).Nested(ethtoolHeader).Uint(unix.ETHTOOL_A_HEADER_DEV_INDEX)
 	for _, d := range h.all() {
 		if b := d.bound.Load(); b != nil && uint64(b.index) == index {

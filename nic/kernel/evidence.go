@@ -55,7 +55,7 @@ func (d *device) healthEvidence(ctx context.Context, sound bool) map[string]stri
 				replies, _ := c.GenericDump("devlink", unix.DEVLINK_CMD_HEALTH_REPORTER_DUMP_GET, r.on(handle))
 				found <- [2]string{"health_dump_" + r.Name, fmsgText(replies)}
 			}
-			if sound && d.gentle(r) {
+			if sound && d.interfaceOnly(r) {
 				replies, _ := c.GenericAll("devlink", unix.DEVLINK_CMD_HEALTH_REPORTER_DIAGNOSE, r.on(handle))
 				found <- [2]string{"health_diagnosis_" + r.Name, fmsgText(replies)}
 			}

@@ -121,11 +121,6 @@ func readHealth(a location) (handle nl.Attrs, reporters []reporter, err error) {
 	return handle, reporters, err
 }
 
-func about(message, handle nl.Attrs) bool {
-	return handle != nil && message.Text(unix.DEVLINK_ATTR_BUS_NAME) == handle.Text(unix.DEVLINK_ATTR_BUS_NAME) &&
-		message.Text(unix.DEVLINK_ATTR_DEV_NAME) == handle.Text(unix.DEVLINK_ATTR_DEV_NAME)
-}
-
 // follow takes an event. It returns the reporter, if that is the device's and has counted a new error.
 func (h *health) follow(event nl.Attrs) (r reporter, failed bool) {
 	h.mu.Lock()
@@ -158,26 +153,26 @@ func (h *health) latest() (all []nic.Reporter) {
 
 // healthEvent takes the start of a recovery of the whole device for the driver's word that it has failed.
 func (d *device) healthEvent(event nl.Attrs) {
-	if r, failed := d.health.follow(event); failed && r.automatic && !d.gentle(r) {
+	if r, failed := d.health.follow(event); failed && r.automatic && !d.interfaceOnly(r) {
 		d.inbox.put(kernlog.Message{Class: ereports.DeviceUncorrected, Remedy: nic.RungDriver,
 			Detail: fmt.Sprintf("the driver's health reporter %q found the device failed", r.Name),
 			Text:   fmt.Sprintf("devlink health: reporter %s, error %d", r.Name, r.Errors)}, !d.dropping.Load())
 	}
 }
 
-// gentle reports whether a reporter concerns nothing but the interface.
-func (d *device) gentle(r reporter) bool {
+// interfaceOnly reports whether a reporter concerns nothing but the interface.
+func (d *device) interfaceOnly(r reporter) bool {
 	return slices.Contains(strings.Fields(cmp.Or(d.facts().Reporters.Is, "tx rx")), r.Name)
 }
 
-func (d *device) mendable() []reporter {
+func (d *device) recoverableReporters() []reporter {
 	_, reporters := d.health.all()
-	return slices.DeleteFunc(slices.Clone(reporters), func(r reporter) bool { return !r.Failing || !r.recovers || !d.gentle(r) })
+	return slices.DeleteFunc(slices.Clone(reporters), func(r reporter) bool { return !r.Failing || !r.recovers || !d.interfaceOnly(r) })
 }
 
 // recoverable names the reporters that are in their error state, and whose recovery touches nothing else.
 func (d *device) recoverable() (names []string) {
-	for _, r := range d.mendable() {
+	for _, r := range d.recoverableReporters() {
 		names = append(names, r.Name)
 	}
 	return names
@@ -185,7 +180,7 @@ func (d *device) recoverable() (names []string) {
 
 func (d *device) recoverReporters(c *nl.Conn) error {
 	handle, _ := d.health.all()
-	failing := d.mendable()
+	failing := d.recoverableReporters()
 	if len(failing) == 0 {
 		return fmt.Errorf("no health reporter shows an error: %w", errors.ErrUnsupported)
 	}

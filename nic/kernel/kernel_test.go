@@ -41,6 +41,23 @@ func TestContract(t *testing.T) {
 	contract.Test(t, dev, func() { must(t, send()) })
 }
 
+func TestASearchThatOutlastsCloseBindsNothing(t *testing.T) {
+	testns.Veth(t, "near")
+	host, err := NewHost()
+	must(t, err)
+	defer host.Close()
+	all, err := host.Interfaces(t.Context())
+	must(t, err)
+	dev, err := host.Open(t.Context(), all[slices.IndexFunc(all, func(i Interface) bool { return i.Name == "near" })].Identity, false)
+	must(t, err)
+	must(t, dev.Close())
+	d, _ := dev.(*device)
+	must(t, d.locate(t.Context()))
+	if d.bound.Load() != nil {
+		t.Error("it has a binding, whose socket nobody would close")
+	}
+}
+
 // The reply is laid out as in
 // Documentation/netlink/specs/devlink.yaml.
 func TestDevlinkReload(t *testing.T) {

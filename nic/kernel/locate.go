@@ -142,7 +142,7 @@ func (d *device) bind(link nl.Link) error {
 	}
 
 	d.mu.Lock()
-	if d.bound.Load() != nil { // Another search was quicker.
+	if d.closed || d.bound.Load() != nil { // Close or another search was quicker.
 		d.mu.Unlock()
 		b.close()
 		return nil

@@ -16,7 +16,7 @@ import (
 
 // Attributes of linux/ethtool_netlink.h that package unix lacks.
 const (
-	ethtoolHeaderAttr                                                  = 1
+	ethtoolHeader                                                      = 1
 	fecStats, fecCorrected, fecUncorrectable                           = 5, 2, 3
 	eepromOffset, eepromLength, eepromPage, eepromAddress, eepromBytes = 2, 3, 4, 6, 7
 )
@@ -34,7 +34,7 @@ func (d *device) ReadMedium(ctx context.Context) (medium.Reading, error) {
 		if d.dropping.Load() || d.faults(b) != 0 || b.pci != nil && b.pci.Asleep() {
 			return nil, errors.New("the device is not fit to be asked")
 		}
-		request := nl.Attrs{nl.Nest(ethtoolHeaderAttr, nl.U32(unix.ETHTOOL_A_HEADER_DEV_INDEX, b.index), nl.U32(unix.ETHTOOL_A_HEADER_FLAGS, flags))}
+		request := nl.Attrs{nl.Nest(ethtoolHeader, nl.U32(unix.ETHTOOL_A_HEADER_DEV_INDEX, b.index), nl.U32(unix.ETHTOOL_A_HEADER_FLAGS, flags))}
 		return c.Generic("ethtool", command, 0, append(request, attrs...))
 	})
 }
@@ -83,10 +83,8 @@ func readMedium(get ethtoolGetter) (r medium.Reading, _ error) {
 
 // speedsIn returns the link modes that are set, less those for ports, pause and FEC.
 func speedsIn(set nl.Attrs) (modes []string) {
-	for _, a := range set.Nested(unix.ETHTOOL_A_BITSET_BITS) {
-		bit := nl.Parse(a.Data)
-		name := bit.Text(unix.ETHTOOL_A_BITSET_BIT_NAME)
-		if strings.Contains(name, "/") && (set.Has(unix.ETHTOOL_A_BITSET_NOMASK) || bit.Has(unix.ETHTOOL_A_BITSET_BIT_VALUE)) {
+	for _, name := range bitsOn(set) {
+		if strings.Contains(name, "/") {
 			modes = append(modes, name)
 		}
 	}

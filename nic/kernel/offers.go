@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"net"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -32,7 +31,7 @@ func (d *device) survey(c *nl.Conn, askDevlink bool) {
 	}
 }
 
-// site may wait for the RTNL lock, and for devlink's.
+// site returns one whose macOf and closesPort may wait for the RTNL lock.
 func (d *device) site(c *nl.Conn) site {
 	id, a := d.where()
 	return site{location: a, name: id.Name, driver: d.facts(), reloads: d.reloads.Load(), lockedDown: pcibus.LockedDown(),
@@ -57,7 +56,7 @@ type site struct {
 	closesPort          func() bool // link-down-on-close is on; asked only where it matters
 }
 
-func (s site) hasVFs() bool { return sysfs.Number(s.Device+"/sriov_numvfs") > 0 }
+func (a location) hasVFs() bool { return sysfs.Number(a.Device+"/sriov_numvfs") > 0 }
 
 func (s site) offers() []nic.Offer {
 	link := s.byLinkDown()
@@ -190,27 +189,4 @@ func (s site) whyNoFence() string {
 		return "the kernel is locked down"
 	}
 	return ""
-}
-
-func devlinkHandle(a location) nl.Attrs {
-	return nl.Attrs{nl.Text(unix.DEVLINK_ATTR_BUS_NAME, sysfs.LinkName(a.Device+"/subsystem")), nl.Text(unix.DEVLINK_ATTR_DEV_NAME, filepath.Base(a.Device))}
-}
-
-// reloads reports whether devlink can restart the driver.
-func reloads(c *nl.Conn, a location) bool {
-	if a.Device == "" {
-		return false
-	}
-	reply, _ := c.Generic("devlink", unix.DEVLINK_CMD_GET, 0, devlinkHandle(a))
-	return offersReinit(reply)
-}
-
-// offersReinit relies on devlink keeping statistics for just the actions that a driver has.
-func offersReinit(device nl.Attrs) bool {
-	for _, action := range device.Nested(unix.DEVLINK_ATTR_DEV_STATS).Nested(unix.DEVLINK_ATTR_RELOAD_STATS) {
-		if nl.Parse(action.Data).Uint(unix.DEVLINK_ATTR_RELOAD_ACTION) == unix.DEVLINK_RELOAD_ACTION_DRIVER_REINIT {
-			return true
-		}
-	}
-	return false
 }

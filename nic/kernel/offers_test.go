@@ -3,6 +3,7 @@ package kernel
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -209,7 +210,7 @@ func TestPrivateFlag(t *testing.T) {
 	}
 	set := nl.Attrs{nl.Nest(unix.ETHTOOL_A_BITSET_BITS, bit("off"), bit("on", nl.Raw(unix.ETHTOOL_A_BITSET_BIT_VALUE, nil)))}
 	list := append(nl.Attrs{nl.Raw(unix.ETHTOOL_A_BITSET_NOMASK, nil)}, nl.Nest(unix.ETHTOOL_A_BITSET_BITS, bit("listed")))
-	if !bitIsOn(set, "on") || bitIsOn(set, "off") || bitIsOn(set, "absent") || !bitIsOn(list, "listed") {
+	if !slices.Contains(bitsOn(set), "on") || slices.Contains(bitsOn(set), "off") || slices.Contains(bitsOn(set), "absent") || !slices.Contains(bitsOn(list), "listed") {
 		t.Error("a bit is on if it has a value, or is in a set that has no mask")
 	}
 }

@@ -122,7 +122,7 @@ func (p *preview) Refusal(ctx context.Context, offer nic.Offer) error {
 	p.state.Lock()
 	supposed := p.supposed
 	p.state.Unlock()
-	r := reset{device: p.device, offer: offer, at: p.site(c), ctx: ctx, c: c, b: b, sick: supposed.Bus, stuck: func() bool { return supposed.LockStuck }}
+	r := reset{device: p.device, offer: offer, at: p.site(c), ctx: ctx, c: c, b: b, bus: supposed.Bus, stuck: func() bool { return supposed.LockStuck }}
 	return r.refusal()
 }
 

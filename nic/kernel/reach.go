@@ -85,14 +85,15 @@ func (s site) lowerVFs() (dirs []string) {
 func closesPort(c *nl.Conn, index uint32) bool {
 	reply, err := c.Generic(unix.ETHTOOL_GENL_NAME, unix.ETHTOOL_MSG_PRIVFLAGS_GET, 0,
 		nl.Attrs{nl.Nest(unix.ETHTOOL_A_PRIVFLAGS_HEADER, nl.U32(unix.ETHTOOL_A_HEADER_DEV_INDEX, index))})
-	return err != nil || bitIsOn(reply.Nested(unix.ETHTOOL_A_PRIVFLAGS_FLAGS), "link-down-on-close")
+	return err != nil || slices.Contains(bitsOn(reply.Nested(unix.ETHTOOL_A_PRIVFLAGS_FLAGS)), "link-down-on-close")
 }
 
-func bitIsOn(set nl.Attrs, name string) bool {
+// bitsOn names the bits that are set in one of ethtool's bit sets.
+func bitsOn(set nl.Attrs) (names []string) {
 	for _, a := range set.Nested(unix.ETHTOOL_A_BITSET_BITS) {
-		if bit := nl.Parse(a.Data); bit.Text(unix.ETHTOOL_A_BITSET_BIT_NAME) == name {
-			return set.Has(unix.ETHTOOL_A_BITSET_NOMASK) || bit.Has(unix.ETHTOOL_A_BITSET_BIT_VALUE)
+		if bit := nl.Parse(a.Data); set.Has(unix.ETHTOOL_A_BITSET_NOMASK) || bit.Has(unix.ETHTOOL_A_BITSET_BIT_VALUE) {
+			names = append(names, bit.Text(unix.ETHTOOL_A_BITSET_BIT_NAME))
 		}
 	}
-	return false
+	return names
 }

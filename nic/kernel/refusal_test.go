@@ -54,7 +54,7 @@ func TestRefusalIsThatOfTheRungs(t *testing.T) {
 				for _, o := range s.offers() {
 					for i := range 4 {
 						stuck, b := i&1 != 0, &binding{index: noInterface, virtio: []string{"", "virtio0"}[i>>1]}
-						r := reset{device: &device{location: s.location}, offer: o, at: s, ctx: t.Context(), c: c, b: b, sick: sick, stuck: func() bool { return stuck }}
+						r := reset{device: &device{location: s.location}, offer: o, at: s, ctx: t.Context(), c: c, b: b, bus: sick, stuck: func() bool { return stuck }}
 						said := r.refusal()
 						if s.USB.Dir != "" && o.Rung == nic.RungBus && said == nil { // That would take a second.
 							continue

@@ -55,7 +55,7 @@ func (d *device) read(ctx context.Context, scope nic.Scope, inService bool) (nic
 			d.host.shared.Namespaces.Refresh(ctx)
 			d.survey(c, true)
 			d.noteVersions()
-		} else if _, a := d.where(); sysfs.Number(a.Device+"/sriov_numvfs") > 0 { // They come and go with the host's changes.
+		} else if _, a := d.where(); a.hasVFs() { // They come and go with the host's changes.
 			d.survey(c, false)
 		}
 	}
@@ -129,7 +129,7 @@ func (d *device) replaceInterface(ctx context.Context, c *nl.Conn, b *binding, w
 // mayProbeAgain allows one more probe of each function that a rescan makes, if it hits nobody else.
 func (d *device) mayProbeAgain(a location) bool {
 	inode := sysfs.Inode(a.Device)
-	return len(interfacesOf(a.Device)) == 1 && sysfs.Number(a.Device+"/sriov_numvfs") == 0 && d.reprobed.Swap(inode) != inode
+	return len(interfacesOf(a.Device)) == 1 && !a.hasVFs() && d.reprobed.Swap(inode) != inode
 }
 
 // HandBack asks the managers in want to take their links again, and waits a while

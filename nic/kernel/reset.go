@@ -34,7 +34,7 @@ type reset struct {
 	b     *binding // nil if the device has no interface
 	// whole says that everything below the port may be hit.
 	whole bool
-	sick  nic.BusFault
+	bus   nic.BusFault
 	stuck func() bool // the RTNL lock is; finding out takes time
 }
 
@@ -64,10 +64,10 @@ func (d *device) Reset(ctx context.Context, offer nic.Offer) error {
 	defer c.Close()
 	r := &reset{device: d, offer: offer, ctx: ctx, c: c, b: d.current()}
 	if r.b != nil {
-		r.sick = d.faults(r.b)
+		r.bus = d.faults(r.b)
 	}
 	patience := lockPatience
-	if r.sick == 0 {
+	if r.bus == 0 {
 		patience = longLockPatience
 	}
 	r.stuck = sync.OnceValue(func() bool { return d.lockStuck(ctx, patience) })
@@ -108,7 +108,7 @@ func (r *reset) checkHang() error {
 		return nil
 	}
 	// Without an interface, no fault has been read.
-	if r.sick&dead != 0 || r.at.PCI && !r.at.function().Answers() {
+	if r.bus&dead != 0 || r.at.PCI && !r.at.function().Answers() {
 		return unsafeBecause("the device is dead, and " + r.at.driver.Name + " would wait for it without end, fenced or not")
 	}
 	return nil
@@ -163,7 +163,7 @@ func (r *reset) checkDriverCanStop(tolerated nic.BusFault) error {
 	switch {
 	case r.stuck():
 		return unsafeBecause("the kernel's RTNL lock is stuck")
-	case r.sick&^tolerated != 0:
+	case r.bus&^tolerated != 0:
 		return unsafeBecause("the driver could wait for the device for ever")
 	}
 	return r.ctx.Err()

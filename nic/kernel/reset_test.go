@@ -38,7 +38,7 @@ func resetOn(t *testing.T, s site, rung nic.Rung, sick nic.BusFault, stuck bool)
 		t.Fatalf("%s is not among %q", rung, brief(offers))
 	}
 	return &reset{device: &device{location: s.location}, offer: offers[i], at: s, ctx: t.Context(), b: &binding{},
-		sick: sick, stuck: func() bool { return stuck }}
+		bus: sick, stuck: func() bool { return stuck }}
 }
 
 func wantUnsafe(t *testing.T, err error, why string) {

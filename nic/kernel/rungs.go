@@ -43,26 +43,26 @@ func (r *reset) restoreConfig() (restart bool, err error) {
 	if r.b == nil {
 		return false, nic.ErrAbsent
 	}
-	if err := r.checkMendable(); err != nil || r.sick == 0 {
+	if err := r.checkMendable(); err != nil || r.bus == 0 {
 		return false, err
 	}
 	restart, err = r.at.function().Unmask()
-	if r.sick&cutOff != 0 && err == nil {
+	if r.bus&cutOff != 0 && err == nil {
 		restart, err = true, r.at.function().Enable(r.at.Baseline)
 	}
 	if errors.Is(err, unix.EPERM) {
 		return false, errLockdown
 	}
-	r.sick = r.faults(r.b)
+	r.bus = r.faults(r.b)
 	return restart, err
 }
 
 // checkMendable refuses the faults that putting config space back does not cure.
 func (r *reset) checkMendable() error {
 	switch {
-	case r.sick&dead != 0:
+	case r.bus&dead != 0:
 		return unsafeBecause("the device has lost more than its config space")
-	case r.sick&cutOff != 0 && r.b.virtio != "":
+	case r.bus&cutOff != 0 && r.b.virtio != "":
 		return unsafeBecause("a virtio device sets its queues up only for a new driver")
 	}
 	return nil
@@ -115,9 +115,9 @@ func resetRequest(driver drivers.Driver) ethtool.Components {
 	return ethtool.Dedicated
 }
 
-// wake gives a device back its bus, so that the driver can stop it in order.
-func (r *reset) wake() error {
-	if !r.at.PCI || r.sick&cutOff == 0 || r.sick&dead != 0 {
+// enable gives a device back its bus, so that the driver can stop it in order.
+func (r *reset) enable() error {
+	if !r.at.PCI || r.bus&cutOff == 0 || r.bus&dead != 0 {
 		return nil
 	}
 	err := r.at.function().Enable(r.at.Baseline)
@@ -125,7 +125,7 @@ func (r *reset) wake() error {
 		return r.checkLockedDownUnbind()
 	}
 	if status, ok := r.b.virtioStatus(); ok && (status == 0 || status == 0xff) {
-		r.sick |= nic.BusStopped
+		r.bus |= nic.BusStopped
 	}
 	return err
 }
@@ -133,7 +133,7 @@ func (r *reset) wake() error {
 // checkLockedDownUnbind says whether the driver can let go of a device that lockdown keeps
 // cut off. Its next probe enables the device again.
 func (r *reset) checkLockedDownUnbind() error {
-	if r.at.driver.Dead.Is == drivers.Hangs || r.b.virtio != "" && (r.sick&nic.BusNoDecode != 0 || commandsOnExit(r.c, r.b)) {
+	if r.at.driver.Dead.Is == drivers.Hangs || r.b.virtio != "" && (r.bus&nic.BusNoDecode != 0 || commandsOnExit(r.c, r.b)) {
 		return fmt.Errorf("%w, and the driver would wait for the device for ever", errLockdown)
 	}
 	return nil
@@ -141,7 +141,7 @@ func (r *reset) checkLockedDownUnbind() error {
 
 // unbind leaves the binding to Revive.
 func (r *reset) unbind() error {
-	if err := r.wake(); err != nil {
+	if err := r.enable(); err != nil {
 		return err
 	}
 	// Off a PCI bus, no other rung is any safer for a dead device.
@@ -224,7 +224,7 @@ func (r *reset) resetBus() error {
 
 // remove leaves the rescan to Revive.
 func (r *reset) remove() error {
-	if err := r.wake(); err != nil {
+	if err := r.enable(); err != nil {
 		return err
 	}
 	functions := []pcibus.Function{r.at.function()}
@@ -247,7 +247,7 @@ func (r *reset) remove() error {
 // needsFence reports whether a removal must be fenced, and refuses one that could hang the host.
 func (r *reset) needsFence(answers func() bool) (bool, error) {
 	// One that reads all ones is as good as fenced.
-	hopeless := (r.sick&dead != 0 || r.stuck()) && answers()
+	hopeless := (r.bus&dead != 0 || r.stuck()) && answers()
 	switch {
 	case r.at.driver.Dead.Is != drivers.MayNeedFence && r.stuck():
 		return false, unsafeBecause("the kernel's RTNL lock is stuck, and no fence would make " + r.at.driver.Name + " let go of it")

@@ -71,7 +71,7 @@ func (d *device) sampleDriver(s *nic.Sample) {
 func (d *device) sampleWithoutInterface(s *nic.Sample) (bound bool) {
 	_, a := d.where()
 	b := d.last.Load()
-	if b == nil || b.hold == 0 || d.dropping.Load() || sysfs.LinkInode(a.Device+"/driver") != b.hold || inAnotherNamespace(a.Device) {
+	if b == nil || b.driverLink == 0 || d.dropping.Load() || sysfs.LinkInode(a.Device+"/driver") != b.driverLink || inAnotherNamespace(a.Device) {
 		return false
 	}
 	b.mu.Lock()

@@ -3,6 +3,7 @@ package kernel
 import (
 	"net"
 
+	"github.com/nicwarden/nicwarden/internal/packets/frames"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/sysfs"
 )
@@ -64,7 +65,6 @@ func sourceMAC(id nic.Identity, bond string, standby bool) string {
 	if err != nil {
 		return own
 	}
-	const locallyAdministered = 0x02
-	mac[0], mac[1] = mac[0]|locallyAdministered, ^mac[1]
+	frames.MemberSource(mac)
 	return mac.String()
 }

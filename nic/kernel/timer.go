@@ -73,7 +73,7 @@ func (d *device) sampleTimer(b *binding, s *nic.Sample, now time.Time) {
 	// XDP takes its frames before the timer's filter.
 	heard := t.arrivals.above(2, s.Arrivals, now)
 	unseen := t.received.above(10*idleFrames, s.RxPackets, now) && !heard
-	s.Watched = (covered || b.hold == 0 || !sending) && !unseen && // A virtual interface has no ring to hang.
+	s.Watched = (covered || b.driverLink == 0 || !sending) && !unseen && // A virtual interface has no ring to hang.
 		(b.pci == nil || !b.pci.Repeating())
 }
 
@@ -106,7 +106,7 @@ func (d *device) startTimer(b *binding, queues int) {
 	}
 	if err != nil {
 		lacks = err.Error()
-	} else if queues == 0 && b.hold != 0 {
+	} else if queues == 0 && b.driverLink != 0 {
 		lacks = "polled while it transmits: its driver has shown no byte queue limits"
 	}
 	t := &b.timer

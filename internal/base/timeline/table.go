@@ -21,6 +21,9 @@ var (
 	}
 )
 
+// RungMeaning says in plain words what a rung does.
+func RungMeaning(rung string) string { return resets[rung] }
+
 // What says in plain words what a step does. A part of another is indented.
 func (s Step) What() string {
 	if _, part, ok := strings.Cut(s.Name, "/"); ok {

@@ -75,7 +75,7 @@ func (c *Config) Flags() *pflag.FlagSet {
 	f.Var(length{&d.Impaired, time.Second, 365 * day}, "case-degraded", "open a case when a narrow, slow or unhealthy NIC has been degraded this long")
 	f.BoolVar(&d.ApplyCures, "apply-cures", d.ApplyCures, "make and pin a driver's known lasting cure when a case calls for it")
 	f.BoolVar(&d.Retire, "retire", d.Retire, "stop retrying a NIC that no reset cures, while another path works")
-	f.Var(program{&c.Hook.Path}, "hook", "run this on lost, restored and a new case, with the event on standard input")
+	f.Var(program{&c.Hook.Path}, "hook", "run this on lost, degraded, restored and a new case, with the event on standard input")
 	f.Var(length{&c.Hook.Timeout, 100 * time.Millisecond, time.Hour}, "hook-timeout", "kill the hook after this long")
 
 	f.Var(length{&c.KeepFor, 0, 36500 * day}, "keep-for", "prune ereports older than this; 0 sets no limit")

@@ -98,6 +98,8 @@ func Call[T any](ctx context.Context, c Client, command string, req Request) ite
 				yield(zero, InvalidError(l.Error))
 			case l.Error != "":
 				yield(zero, errors.New(l.Error))
+			case !l.End:
+				yield(zero, ErrCutShort)
 			}
 			return
 		}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/base/crowd"
+	"github.com/nicwarden/nicwarden/internal/base/limit"
 	"github.com/nicwarden/nicwarden/internal/daemon/incidents"
 	"github.com/nicwarden/nicwarden/internal/packets/raw"
 	"github.com/nicwarden/nicwarden/nic"
@@ -37,7 +37,7 @@ type Daemon struct {
 func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 	s := d.Supervisor
 	// Root does not wait for other users' searches.
-	turns := map[bool]crowd.Turns{true: crowd.NewTurns(), false: crowd.NewTurns()}
+	turns := map[bool]limit.Semaphore{true: limit.NewSemaphore(), false: limit.NewSemaphore()}
 	handle(mux, Status, false, d.Trouble, func(_ context.Context, r Request) iter.Seq2[supervisor.Status, error] {
 		return List(s.Status(r.NIC))
 	})
@@ -52,7 +52,7 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 		return List(d.statistics(ctx, r.NIC))
 	})
 	handle(mux, Ereports, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
-		return crowd.InTurn(ctx, turns[isRoot(ctx)], d.History.Read(r.Query))
+		return limit.Each(ctx, turns[isRoot(ctx)], d.History.Read(r.Query))
 	})
 	handle(mux, Follow, false, nil, func(ctx context.Context, r Request) iter.Seq2[ereports.Ereport, error] {
 		return func(yield func(ereports.Ereport, error) bool) {
@@ -63,13 +63,13 @@ func (d Daemon) routes(running context.Context, mux *http.ServeMux) {
 		}
 	})
 	handle(mux, Summary, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[ereports.Summary, error] {
-		return crowd.InTurn(ctx, turns[isRoot(ctx)], func(yield func(ereports.Summary, error) bool) { List(d.History.Summarise(r.Query))(yield) })
+		return limit.Each(ctx, turns[isRoot(ctx)], func(yield func(ereports.Summary, error) bool) { List(d.History.Summarise(r.Query))(yield) })
 	})
 	handle(mux, Incidents, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[incidents.Incident, error] {
-		return crowd.InTurn(ctx, turns[isRoot(ctx)], incidents.List(d.History, r.Query))
+		return limit.Each(ctx, turns[isRoot(ctx)], incidents.List(d.History, r.Query))
 	})
 	handle(mux, Story, false, d.History.Trouble, func(ctx context.Context, r Request) iter.Seq2[incidents.Story, error] {
-		return crowd.InTurn(ctx, turns[isRoot(ctx)], incidents.Tell(d.History, r.Incident, r.Query))
+		return limit.Each(ctx, turns[isRoot(ctx)], incidents.Tell(d.History, r.Incident, r.Query))
 	})
 	handle(mux, Faults, false, d.Trouble, func(context.Context, Request) iter.Seq2[fma.Case, error] {
 		return List(d.Manager.Cases(), nil)

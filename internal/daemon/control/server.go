@@ -12,7 +12,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nicwarden/nicwarden/internal/base/crowd"
+	"github.com/nicwarden/nicwarden/internal/base/limit"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
@@ -34,11 +34,11 @@ func isRoot(ctx context.Context) bool {
 func NewServer(ctx context.Context, d Daemon) *http.Server {
 	mux := http.NewServeMux()
 	d.routes(ctx, mux)
-	crowds := map[bool]*crowd.Crowd{true: {Most: mostClients}, false: {Most: mostClients}}
+	limits := map[bool]*limit.Conns{true: {Most: mostClients}, false: {Most: mostClients}}
 	return &http.Server{
-		Protocols: crowd.OnlyHTTP1(),
+		Protocols: limit.OnlyHTTP1(),
 		ConnState: func(conn net.Conn, state http.ConnState) {
-			for root, c := range crowds {
+			for root, c := range limits {
 				if state != http.StateNew || root == peerIsRoot(conn) {
 					c.Track(conn, state)
 				}

@@ -75,7 +75,7 @@ func New(log *slog.Logger) *Runner {
 // Use changes the program.
 func (r *Runner) Use(p Program) { r.program.Store(&p) }
 
-// Post takes every ereport, and picks those that begin or end a loss.
+// Post takes every ereport, and picks those that begin or end a loss, and every restoration.
 func (r *Runner) Post(e ereports.Ereport) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

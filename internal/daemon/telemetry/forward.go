@@ -24,15 +24,15 @@ type sender interface {
 type forwarder struct {
 	history *ereports.Log
 	to      sender
-	outlet  *outlet
+	status  *exportStatus
 	mark    string // in the history: the Seq to send next
 	started time.Time
 	hurried chan struct{}
 }
 
 // newForwarder begins at the end of a history that has never been exported.
-func newForwarder(history *ereports.Log, to sender, o *outlet) *forwarder {
-	f := &forwarder{history: history, to: to, outlet: o, mark: "otlp/" + string(o.signal), started: time.Now(), hurried: make(chan struct{}, 1)}
+func newForwarder(history *ereports.Log, to sender, o *exportStatus) *forwarder {
+	f := &forwarder{history: history, to: to, status: o, mark: "otlp/" + string(o.signal), started: time.Now(), hurried: make(chan struct{}, 1)}
 	if last, known := history.Last(); known && history.Mark(f.mark) == 0 {
 		history.SetMark(f.mark, last+1)
 	}
@@ -118,14 +118,14 @@ func (f *forwarder) deliver(ctx context.Context, batch []ereports.Ereport) bool 
 	if err != nil && ctx.Err() != nil {
 		return false
 	}
-	switch f.outlet.note(err); {
+	switch f.status.note(err); {
 	case err == nil, partlyTaken(err):
 	case !refused(err):
 		return false
 	case len(batch) > 1:
 		return f.deliver(ctx, batch[:len(batch)/2]) && f.deliver(ctx, batch[len(batch)/2:])
 	default:
-		f.outlet.log.Warn("the collector refuses an ereport, which stays in the history", "seq", batch[0].Seq, "error", err)
+		f.status.log.Warn("the collector refuses an ereport, which stays in the history", "seq", batch[0].Seq, "error", err)
 	}
 	f.history.SetMark(f.mark, batch[len(batch)-1].Seq+1)
 	return true

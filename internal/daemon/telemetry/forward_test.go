@@ -73,7 +73,7 @@ func forward(t *testing.T, path string, to *collector) (f *forwarder, stop func(
 	if err != nil {
 		t.Fatal(err)
 	}
-	f = newForwarder(history, to, &outlet{signal: logs, log: slog.New(slog.DiscardHandler)})
+	f = newForwarder(history, to, &exportStatus{signal: logs, log: slog.New(slog.DiscardHandler)})
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { f.run(ctx) })

@@ -21,23 +21,23 @@ type logSender struct {
 	sdklog.Exporter
 	names  namer
 	logger log.Logger
-	made   *recordBasket
+	made   *logRecorder
 }
 
-// A recordBasket catches what the SDK makes, which would else hide a failed export.
-type recordBasket struct{ records []sdklog.Record }
+// A logRecorder catches what the SDK makes, which would else hide a failed export.
+type logRecorder struct{ records []sdklog.Record }
 
-func (b *recordBasket) OnEmit(_ context.Context, r *sdklog.Record) error {
+func (b *logRecorder) OnEmit(_ context.Context, r *sdklog.Record) error {
 	b.records = append(b.records, r.Clone())
 	return nil
 }
 
-func (*recordBasket) Enabled(context.Context, sdklog.EnabledParameters) bool { return true }
-func (*recordBasket) Shutdown(context.Context) error                         { return nil }
-func (*recordBasket) ForceFlush(context.Context) error                       { return nil }
+func (*logRecorder) Enabled(context.Context, sdklog.EnabledParameters) bool { return true }
+func (*logRecorder) Shutdown(context.Context) error                         { return nil }
+func (*logRecorder) ForceFlush(context.Context) error                       { return nil }
 
 func newLogSender(exporter sdklog.Exporter, res *resource.Resource) logSender {
-	made := new(recordBasket)
+	made := new(logRecorder)
 	return logSender{exporter, newNamer(res), sdklog.NewLoggerProvider(sdklog.WithResource(res), sdklog.WithProcessor(made)).Logger(scope), made}
 }
 

@@ -103,11 +103,11 @@ func (t *Telemetry) observe(put sink) {
 	put(loopsStuck, stuck, nil)
 	put(problems, int64(len(t.Trouble())), nil)
 	put(goroutines, int64(runtime.NumGoroutine()), nil)
-	for _, out := range t.outlets {
+	for _, out := range t.statuses {
 		put(exportFailures, out.failures.Load(), []label{{"nicwarden.signal", string(out.signal)}})
 	}
 	for _, f := range t.forwarders {
-		put(exportBacklog, int64(f.backlog()), []label{{"nicwarden.signal", string(f.outlet.signal)}})
+		put(exportBacklog, int64(f.backlog()), []label{{"nicwarden.signal", string(f.status.signal)}})
 	}
 }
 

@@ -89,15 +89,15 @@ type grpcError interface {
 // partlyTaken reports an answer after which OTLP forbids sending again.
 func partlyTaken(err error) bool { return strings.Contains(err.Error(), "OTLP partial success") }
 
-// An outlet keeps the score of one signal, and logs only changes.
-type outlet struct {
+// An exportStatus counts the failures of one signal, and logs only changes.
+type exportStatus struct {
 	signal   signal
 	log      *slog.Logger
 	failures atomic.Int64
 	failing  atomic.Bool
 }
 
-func (o *outlet) note(err error) {
+func (o *exportStatus) note(err error) {
 	switch was := o.failing.Swap(err != nil); {
 	case err != nil:
 		o.failures.Add(1)
@@ -109,12 +109,12 @@ func (o *outlet) note(err error) {
 	}
 }
 
-type metricOutlet struct {
+type metricExporter struct {
 	sdkmetric.Exporter
-	outlet *outlet
+	status *exportStatus
 }
 
-func (m metricOutlet) Export(ctx context.Context, data *metricdata.ResourceMetrics) error {
-	m.outlet.note(m.Exporter.Export(ctx, data))
+func (m metricExporter) Export(ctx context.Context, data *metricdata.ResourceMetrics) error {
+	m.status.note(m.Exporter.Export(ctx, data))
 	return nil
 }

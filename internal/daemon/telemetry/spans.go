@@ -63,29 +63,29 @@ type spanSender struct {
 	sdktrace.SpanExporter
 	names  namer
 	tracer trace.Tracer
-	made   *spanBasket
+	made   *spanRecorder
 }
 
-// A spanBasket gives the SDK each span's ID, and catches what it makes.
-type spanBasket struct {
+// A spanRecorder gives the SDK each span's ID, and catches what it makes.
+type spanRecorder struct {
 	next  trace.SpanContext
 	spans []sdktrace.ReadOnlySpan
 }
 
-func (b *spanBasket) NewIDs(context.Context) (trace.TraceID, trace.SpanID) {
+func (b *spanRecorder) NewIDs(context.Context) (trace.TraceID, trace.SpanID) {
 	return b.next.TraceID(), b.next.SpanID()
 }
 
-func (b *spanBasket) ExportSpans(_ context.Context, spans []sdktrace.ReadOnlySpan) error {
+func (b *spanRecorder) ExportSpans(_ context.Context, spans []sdktrace.ReadOnlySpan) error {
 	b.spans = append(b.spans, spans...)
 	return nil
 }
 
-func (b *spanBasket) NewSpanID(context.Context, trace.TraceID) trace.SpanID { return b.next.SpanID() }
-func (*spanBasket) Shutdown(context.Context) error                          { return nil }
+func (b *spanRecorder) NewSpanID(context.Context, trace.TraceID) trace.SpanID { return b.next.SpanID() }
+func (*spanRecorder) Shutdown(context.Context) error                          { return nil }
 
 func newSpanSender(exporter sdktrace.SpanExporter, res *resource.Resource) spanSender {
-	made := new(spanBasket)
+	made := new(spanRecorder)
 	// Incidents are too rare to sample.
 	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(res), sdktrace.WithSampler(sdktrace.AlwaysSample()),
 		sdktrace.WithIDGenerator(made), sdktrace.WithSyncer(made))

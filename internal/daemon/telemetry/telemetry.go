@@ -42,7 +42,7 @@ type Telemetry struct {
 	scraper    *scraper
 	meters     *meters // nil unless metrics are exported
 	tallies    tallies
-	outlets    []*outlet
+	statuses   []*exportStatus
 	forwarders []*forwarder
 }
 
@@ -68,7 +68,7 @@ func New(ctx context.Context, s Source) (*Telemetry, error) {
 			if err != nil {
 				return nil, err
 			}
-			t.forwarders = append(t.forwarders, newForwarder(s.History, to, t.outlet(signal)))
+			t.forwarders = append(t.forwarders, newForwarder(s.History, to, t.status(signal)))
 		}
 	}
 	if p := protocols[metrics]; p != off {
@@ -76,7 +76,7 @@ func New(ctx context.Context, s Source) (*Telemetry, error) {
 		if err != nil {
 			return nil, err
 		}
-		if t.meters, err = newMeters(sdkmetric.NewPeriodicReader(metricOutlet{exporter, t.outlet(metrics)}), res, t.observe); err != nil {
+		if t.meters, err = newMeters(sdkmetric.NewPeriodicReader(metricExporter{exporter, t.status(metrics)}), res, t.observe); err != nil {
 			return nil, err
 		}
 	}
@@ -94,9 +94,9 @@ func describe(ctx context.Context, version string) (*resource.Resource, error) {
 	return res, errors.Join(err, envErr)
 }
 
-func (t *Telemetry) outlet(s signal) *outlet {
-	o := &outlet{signal: s, log: t.Log.With("signal", string(s))}
-	t.outlets = append(t.outlets, o)
+func (t *Telemetry) status(s signal) *exportStatus {
+	o := &exportStatus{signal: s, log: t.Log.With("signal", string(s))}
+	t.statuses = append(t.statuses, o)
 	return o
 }
 
@@ -143,7 +143,7 @@ func (t *Telemetry) Close() {
 	defer cancel()
 	var all sync.WaitGroup
 	if t.meters != nil {
-		all.Go(func() { _ = t.meters.provider.Shutdown(ctx) }) // The outlet has told of any failure.
+		all.Go(func() { _ = t.meters.provider.Shutdown(ctx) }) // Its status has told of any failure.
 	}
 	for _, f := range t.forwarders {
 		all.Go(func() { f.close(ctx) })

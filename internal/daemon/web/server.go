@@ -16,7 +16,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/fma"
-	"github.com/nicwarden/nicwarden/internal/base/crowd"
+	"github.com/nicwarden/nicwarden/internal/base/limit"
 	"github.com/nicwarden/nicwarden/supervisor"
 )
 
@@ -64,9 +64,9 @@ func New(s Source) http.Handler {
 // inTurn makes one reply at a time. The turn ends with the first byte, since
 // both handlers have done their work by then, and the client may be slow.
 func inTurn(h http.Handler) http.Handler {
-	turns := crowd.NewTurns()
+	turns := limit.NewSemaphore()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if turns.Take(r.Context()) {
+		if turns.Acquire(r.Context()) {
 			turn := &turn{ResponseWriter: w, turns: turns}
 			defer turn.end()
 			h.ServeHTTP(turn, r)
@@ -76,12 +76,12 @@ func inTurn(h http.Handler) http.Handler {
 
 type turn struct {
 	http.ResponseWriter
-	turns crowd.Turns // nil once it is over
+	turns limit.Semaphore // nil once it is over
 }
 
 func (t *turn) end() {
 	if t.turns != nil {
-		t.turns.Give()
+		t.turns.Release()
 		t.turns = nil
 	}
 }
@@ -94,7 +94,7 @@ func (t *turn) Write(p []byte) (int, error) {
 // NewServer returns a server whose clients cannot starve the daemon.
 func NewServer(h http.Handler) *http.Server {
 	return &http.Server{
-		Handler: h, Protocols: crowd.OnlyHTTP1(), MaxHeaderBytes: mostHeader, ConnState: (&crowd.Crowd{Most: mostClients}).Track,
+		Handler: h, Protocols: limit.OnlyHTTP1(), MaxHeaderBytes: mostHeader, ConnState: (&limit.Conns{Most: mostClients}).Track,
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 10 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
 	}
 }

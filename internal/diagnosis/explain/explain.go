@@ -170,7 +170,7 @@ func (r *Reader) take(in entry, m kernlog.Message, line int) {
 	switch {
 	case e.IfPlugged && r.cards.find(e.Message) != nil: // followPlug has it.
 	case e.Class == "":
-		r.doubt(e)
+		r.keepUnjudged(e)
 	case r.aer != nil:
 	case e.AER != kernlog.NotAER:
 		r.aer = new(e)
@@ -297,7 +297,7 @@ func (r *Reader) giveUp(e event) {
 	if e.NIC { // A NIC's driver spoke, and never said of which.
 		r.report(e, &card{driver: e.Driver})
 	} else {
-		r.summary.addStranger(e, r.cards.others[e.Address])
+		r.summary.addOtherDevice(e, r.cards.others[e.Address])
 	}
 }
 
@@ -308,7 +308,7 @@ func (r *Reader) platform(c *card) drivers.Platform {
 func (r *Reader) report(e event, c *card) {
 	platform := r.platform(c)
 	if e.IfUsed && c.name == "" {
-		r.summary.addDoubt(e, "If that port is in use: "+advice.For(platform, e.Class))
+		r.summary.addUnjudged(e, "If that port is in use: "+advice.For(platform, e.Class))
 		return
 	}
 	if e.Class == ereports.DevicePFReset && r.woke.near(e.mark, bootSeconds) && c.setUpResets < mostExcused {

@@ -137,7 +137,7 @@ func TestErrorsFindTheirNIC(t *testing.T) {
 	if diff := cmp.Diff(storyTold, briefly(t, story)); diff != "" {
 		t.Error(diff)
 	}
-	if _, totals := findings(t, story); totals.Files[0].Lines != 12 || len(totals.Strangers) != 2 {
+	if _, totals := findings(t, story); totals.Files[0].Lines != 12 || len(totals.OtherDevices) != 2 {
 		t.Errorf("got %+v", totals)
 	}
 }

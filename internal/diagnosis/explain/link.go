@@ -88,7 +88,7 @@ func (r *Reader) follow(c *card, e event) {
 			l.repeats++
 		}
 		if l.repeats >= perDay {
-			r.summary.addDoubt(e, "")
+			r.summary.addUnjudged(e, "")
 		}
 	}
 	l.state = e.Link
@@ -138,7 +138,7 @@ func (l *link) takeLoss() *event {
 func (r *Reader) endLink(c *card, last bool) {
 	l := &c.link
 	if l.restarted != nil && c.last.line == 0 {
-		r.summary.addDoubt(*l.restarted, "The link had come up only just before. If nobody was at work on it: "+advice.For(r.platform(c), ereports.LinkFlapping))
+		r.summary.addUnjudged(*l.restarted, "The link had come up only just before. If nobody was at work on it: "+advice.For(r.platform(c), ereports.LinkFlapping))
 	}
 	loss, found := l.takeLoss(), r.summary.Findings
 	if loss == nil {
@@ -148,7 +148,7 @@ func (r *Reader) endLink(c *card, last bool) {
 		r.countLoss(c, *loss, l.brief.near(loss.mark, burstSeconds))
 	}
 	if last && l.certain && found == r.summary.Findings {
-		r.summary.addDoubt(*loss, "The link does not come back in this log. Unless it was shut down or unplugged: "+advice.For(r.platform(c), ereports.LinkDown))
+		r.summary.addUnjudged(*loss, "The link does not come back in this log. Unless it was shut down or unplugged: "+advice.For(r.platform(c), ereports.LinkDown))
 	}
 }
 

@@ -34,7 +34,7 @@ func (r *Reader) endSMMU() {
 		e.Detail += " (going by its stream ID, 0x" + e.Stream + ")"
 	}
 	if e.Address == "" {
-		r.summary.addStranger(*e, "")
+		r.summary.addOtherDevice(*e, "")
 	} else {
 		r.place(*e)
 	}

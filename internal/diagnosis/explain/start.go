@@ -28,7 +28,7 @@ func (r *Reader) endUnbound(c *card) {
 		e.Class, e.Stops, e.Detail = ereports.DeviceProbeFailed, true, "its probe waits for something that never came, such as a clock, a regulator or a PHY"
 		r.report(*e, c)
 	case c.driver == "" && c.last.line == 0:
-		r.summary.addDoubt(*e, "No driver speaks of this NIC. If the log is of a whole boot, it has none: 'lspci -k' shows that.")
+		r.summary.addUnjudged(*e, "No driver speaks of this NIC. If the log is of a whole boot, it has none: 'lspci -k' shows that.")
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 )
 
 // These bound a Summary, and the length of a line that it quotes.
-const mostNICs, mostStrangers, mostDoubts, longestQuote = 256, 32, 20, 400
+const mostNICs, mostOtherDevices, mostUnjudged, longestQuote = 256, 32, 20, 400
 
 // A Summary tells what logs hold besides their findings.
 type Summary struct {
@@ -19,10 +19,10 @@ type Summary struct {
 	Cut      int // lines longer than LongestLine
 	Findings int
 	NICs     []NIC
-	// Strangers and Doubts are the first kinds of each, and Unlisted counts the lines of the rest.
-	Strangers []Stranger
-	Doubts    []Doubt
-	Unlisted  uint64
+	// OtherDevices and Unjudged are the first kinds of each, and Unlisted counts the lines of the rest.
+	OtherDevices []OtherDevice
+	Unjudged     []UnjudgedLine
+	Unlisted     uint64
 }
 
 // A File is one that was read.
@@ -44,8 +44,8 @@ type NIC struct {
 	Optional string             // a firmware file that it lacks, and is not known to need
 }
 
-// A Stranger is a device with bus errors, which the log never shows to be a NIC.
-type Stranger struct {
+// An OtherDevice is a device with bus errors, which the log never shows to be a NIC.
+type OtherDevice struct {
 	// Device is its address, or what an SMMU gave in place of that.
 	Device string
 	What   string // its driver or its class, if the log has either
@@ -53,8 +53,8 @@ type Stranger struct {
 	Count  uint64
 }
 
-// A Doubt is a line that reads like a NIC's error, and is no finding.
-type Doubt struct {
+// An UnjudgedLine is a line that reads like a NIC's error, and is no finding.
+type UnjudgedLine struct {
 	File   string
 	Line   int
 	Text   string
@@ -69,7 +69,7 @@ type Verdict int
 // The verdicts. Only Healthy is an all-clear.
 const (
 	Errors Verdict = iota
-	Unsure         // there are doubts or unnamed strangers
+	Unsure         // there are unjudged lines, or other devices of no known kind
 	Incomplete
 	Empty
 	NotKernel
@@ -83,7 +83,7 @@ func (s Summary) Verdict() Verdict {
 	switch {
 	case s.Findings > 0:
 		return Errors
-	case len(s.Doubts) > 0, s.Unlisted > 0, slices.ContainsFunc(s.Strangers, func(d Stranger) bool { return d.What == "" }):
+	case len(s.Unjudged) > 0, s.Unlisted > 0, slices.ContainsFunc(s.OtherDevices, func(d OtherDevice) bool { return d.What == "" }):
 		return Unsure
 	case some(func(f File) bool { return f.Broken }):
 		return Incomplete
@@ -129,9 +129,9 @@ func (s *Summary) addNIC(c *card) {
 	n.Losses += c.link.losses
 }
 
-// addStranger takes what the rest of the log has told of the device, if anything.
-func (s *Summary) addStranger(e event, what string) {
-	d := Stranger{Device: e.Address, What: what, IOMMU: e.Class == ereports.BusDMAFault}
+// addOtherDevice takes what the rest of the log has told of the device, if anything.
+func (s *Summary) addOtherDevice(e event, what string) {
+	d := OtherDevice{Device: e.Address, What: what, IOMMU: e.Class == ereports.BusDMAFault}
 	switch {
 	case d.Device != "":
 	case e.Stream == "":
@@ -141,37 +141,37 @@ func (s *Summary) addStranger(e event, what string) {
 	default:
 		d.Device = "stream ID 0x" + e.Stream + " (on most machines, PCI device " + requester(e.Stream) + ")"
 	}
-	switch i := slices.IndexFunc(s.Strangers, func(o Stranger) bool { return o.Device == d.Device && o.IOMMU == d.IOMMU }); {
+	switch i := slices.IndexFunc(s.OtherDevices, func(o OtherDevice) bool { return o.Device == d.Device && o.IOMMU == d.IOMMU }); {
 	case i >= 0:
-		s.Strangers[i].Count += e.count
-		s.Strangers[i].What = cmp.Or(s.Strangers[i].What, d.What)
-	case len(s.Strangers) < mostStrangers:
+		s.OtherDevices[i].Count += e.count
+		s.OtherDevices[i].What = cmp.Or(s.OtherDevices[i].What, d.What)
+	case len(s.OtherDevices) < mostOtherDevices:
 		d.Count = e.count
-		s.Strangers = append(s.Strangers, d)
+		s.OtherDevices = append(s.OtherDevices, d)
 	default:
 		s.Unlisted += e.count
 	}
 }
 
-func (s *Summary) addDoubt(e event, advice string) {
+func (s *Summary) addUnjudged(e event, advice string) {
 	text := e.Text[:min(len(e.Text), longestQuote)]
 	shape := e.Address + e.Interface + strings.Join(slices.DeleteFunc(strings.Fields(text), func(word string) bool { return strings.ContainsFunc(word, unicode.IsDigit) }), " ")
-	switch i := slices.IndexFunc(s.Doubts, func(d Doubt) bool { return d.shape == shape }); {
+	switch i := slices.IndexFunc(s.Unjudged, func(d UnjudgedLine) bool { return d.shape == shape }); {
 	case i >= 0:
-		s.Doubts[i].Count += e.count
-	case len(s.Doubts) < mostDoubts:
-		d := Doubt{Text: strings.Clone(text), Count: e.count, Advice: advice, shape: shape}
+		s.Unjudged[i].Count += e.count
+	case len(s.Unjudged) < mostUnjudged:
+		d := UnjudgedLine{Text: strings.Clone(text), Count: e.count, Advice: advice, shape: shape}
 		d.File, d.Line = s.locate(e.line)
-		s.Doubts = append(s.Doubts, d)
+		s.Unjudged = append(s.Unjudged, d)
 	default:
 		s.Unlisted += e.count
 	}
 }
 
-// doubt keeps a message that no signature fits, if it reads like a wired NIC's error.
-func (r *Reader) doubt(e event) {
+// keepUnjudged keeps a message that no signature fits, if it reads like a wired NIC's error.
+func (r *Reader) keepUnjudged(e event) {
 	if e.SoundsBad() || !e.NIC && hidesError(e.Text) {
-		r.summary.addDoubt(e, "")
+		r.summary.addUnjudged(e, "")
 	}
 }
 

@@ -16,16 +16,16 @@ import (
 // widestWindow is the most that the zstd program itself accepts by default.
 const widestWindow = 128 << 20
 
-// A packing is a kind of compressed file.
-type packing struct {
+// A compression is a kind of compressed file.
+type compression struct {
 	name, magic string
 	tool        string // for one that is not read
 }
 
-var packings = func() []packing {
-	all := []packing{{"gzip", "\x1f\x8b\x08", ""}, {"xz", "\xfd7zXZ\x00", ""}, {"zstd", "\x28\xb5\x2f\xfd", ""}, {"lz4", "\x04\x22\x4d\x18", "lz4cat"}}
+var compressions = func() []compression {
+	all := []compression{{"gzip", "\x1f\x8b\x08", ""}, {"xz", "\xfd7zXZ\x00", ""}, {"zstd", "\x28\xb5\x2f\xfd", ""}, {"lz4", "\x04\x22\x4d\x18", "lz4cat"}}
 	for _, level := range "123456789" { // The magic includes that of the first block, since "BZh9" alone could be text.
-		all = append(all, packing{"bzip2", "BZh" + string(level) + "1AY&SY", ""})
+		all = append(all, compression{"bzip2", "BZh" + string(level) + "1AY&SY", ""})
 	}
 	return all
 }()
@@ -34,7 +34,7 @@ var packings = func() []packing {
 type unpacker struct {
 	in     *bufio.Reader
 	part   io.Reader // the compressed file that is being read, if any
-	format string    // its packing's name; it stays until plain text follows
+	format string    // its compression's name; it stays until plain text follows
 	inLine bool      // the last byte ended no line
 	err    error
 }
@@ -65,7 +65,7 @@ func (u *unpacker) next(p []byte) (int, error) {
 	if _, err := u.in.Peek(1); err != nil {
 		return 0, err
 	}
-	kind := u.packing()
+	kind := u.compression()
 	switch {
 	case u.inLine && kind.name != u.format: // One line may span the members of a gzip file.
 		u.inLine = false
@@ -78,10 +78,10 @@ func (u *unpacker) next(p []byte) (int, error) {
 	return u.in.Read(p[:min(len(p), 1+plainLength(data[1:min(len(data), len(p))]))])
 }
 
-// packing returns that of the file which starts here, if any. It waits for
+// compression returns that of the file which starts here, if any. It waits for
 // more input only while that may be so.
-func (u *unpacker) packing() packing {
-	for _, kind := range packings {
+func (u *unpacker) compression() compression {
+	for _, kind := range compressions {
 		for n := 1; ; n++ {
 			if start, _ := u.in.Peek(n); string(start) != kind.magic[:n] {
 				break
@@ -91,13 +91,13 @@ func (u *unpacker) packing() packing {
 			}
 		}
 	}
-	return packing{}
+	return compression{}
 }
 
 // plainLength returns how much of data comes before any magic, or a part of one at its end.
 func plainLength(data []byte) int {
 	length := len(data)
-	for _, kind := range packings {
+	for _, kind := range compressions {
 		if at := bytes.Index(data, []byte(kind.magic)); at >= 0 {
 			length = min(length, at)
 		}
@@ -110,7 +110,7 @@ func plainLength(data []byte) int {
 	return length
 }
 
-func (u *unpacker) open(kind packing) error {
+func (u *unpacker) open(kind compression) error {
 	u.format = kind.name
 	switch kind.name {
 	case "gzip":

@@ -76,6 +76,6 @@ func (r *Reader) countExit(c *card) bool {
 func (r *Reader) endPlug(c *card, last bool) {
 	r.endFailure(c, mark{})
 	if e := c.plug.left; e != nil && !r.countExit(c) && last {
-		r.summary.addDoubt(*e, "The adapter does not come back in this log. Unless it was unplugged: "+advice.For(drivers.USB, ereports.BusUnreachable))
+		r.summary.addUnjudged(*e, "The adapter does not come back in this log. Unless it was unplugged: "+advice.For(drivers.USB, ereports.BusUnreachable))
 	}
 }

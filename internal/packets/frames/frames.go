@@ -36,6 +36,13 @@ func Idle(mac net.HardwareAddr) []byte {
 	return f
 }
 
+// MemberSource turns a bond's address into one for a member's test frames. The
+// bond's own would draw its traffic to that member's port.
+func MemberSource(mac net.HardwareAddr) {
+	const locallyAdministered = 0x02
+	mac[0], mac[1] = mac[0]|locallyAdministered, ^mac[1]
+}
+
 // In a batch each frame follows a header, in native byte order: 16 bits of
 // flags, 16 of length and 64 of time. Nothing is aligned.
 const (

@@ -18,13 +18,13 @@ type Client struct {
 
 	queue    [][]byte
 	queued   int
-	hungry   bool // it has asked for a batch
+	waiting  bool // it has asked for a batch
 	sending  bool
 	replies  []Message
 	counters Counters
 }
 
-func (c *Client) rouse() {
+func (c *Client) notify() {
 	select {
 	case c.wake <- struct{}{}:
 	default:
@@ -40,7 +40,7 @@ func (c *Client) Serve(conn io.ReadWriteCloser) {
 	tasks.Go(func() {
 		defer c.dismiss()
 		for m, err := Read(conn); err == nil; m, err = Read(conn) {
-			c.obey(m)
+			c.handle(m)
 		}
 	})
 	tasks.Go(func() {
@@ -62,13 +62,13 @@ func (c *Client) change(f func()) {
 	if len(c.replies) > mostReplies {
 		c.dismiss()
 	}
-	c.rouse()
+	c.notify()
 }
 
-func (c *Client) obey(m Message) {
+func (c *Client) handle(m Message) {
 	switch m.Kind {
 	case Receive:
-		c.change(func() { c.hungry = true })
+		c.change(func() { c.waiting = true })
 	case Count:
 		c.change(func() {
 			body, _ := binary.Append(nil, Order, c.counters) // It has a fixed size.
@@ -125,10 +125,10 @@ func (c *Client) pop() (m Message) {
 		m, c.replies = c.replies[0], c.replies[1:]
 		return m
 	}
-	for c.hungry && len(c.queue) > 0 && len(m.Body)+len(c.queue[0]) <= MaxBody {
+	for c.waiting && len(c.queue) > 0 && len(m.Body)+len(c.queue[0]) <= MaxBody {
 		m.Kind, m.Body = Receive, append(m.Body, c.queue[0]...)
 		c.queue[0], c.queue = nil, c.queue[1:]
 	}
-	c.hungry, c.queued = c.hungry && m.Kind == 0, c.queued-len(m.Body)
+	c.waiting, c.queued = c.waiting && m.Kind == 0, c.queued-len(m.Body)
 	return m
 }

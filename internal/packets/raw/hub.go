@@ -81,7 +81,7 @@ func (h *Hub) take(batch []byte, lost uint64) {
 		c.queue, c.queued = append(c.queue, batch), c.queued+len(batch)
 		c.counters.RxFrames += uint64(n)
 		c.counters.RxBytes += uint64(len(batch) - n*frames.Header)
-		c.rouse()
+		c.notify()
 	}
 }
 

@@ -63,7 +63,7 @@ func (f Function) Address() string { return filepath.Base(string(f)) }
 // Has reports whether the function has a file of that name.
 func (f Function) Has(name string) bool { return sysfs.Exists(string(f) + "/" + name) }
 
-// Assigned reports whether the function has a driver that makes no interface in any namespace, as vfio-pci does not.
+// Assigned reports whether the function has a driver, such as vfio-pci, that makes no interface in any namespace.
 func (f Function) Assigned() bool {
 	virtio, _ := filepath.Glob(string(f) + "/virtio*/net")
 	return f.Has("driver") && !f.Has("net") && len(virtio) == 0

@@ -107,17 +107,17 @@ func (m *Monitor) Faults(base *Baseline) nic.BusFault {
 	}
 	if lost&(commandIO|commandMemory) != 0 {
 		faults |= nic.BusNoDecode
-		if m.fn.wiped() {
+		if m.fn.barsCleared() {
 			faults |= nic.BusConfigLost
 		}
 	}
-	if m.muted(base) {
+	if m.interruptsOff(base) {
 		faults |= nic.BusNoInterrupt
 	}
 	return faults
 }
 
-func (m *Monitor) muted(base *Baseline) bool {
+func (m *Monitor) interruptsOff(base *Baseline) bool {
 	if control := m.control(m.caps.msix); control&msixEnable != 0 {
 		base.MSI = true
 		return control&msixMasked != 0
@@ -138,8 +138,8 @@ func (m *Monitor) control(capability int64) uint32 {
 	return v
 }
 
-// wiped reports that no base address register holds an address.
-func (f Function) wiped() bool {
+// barsCleared reports that no base address register holds an address.
+func (f Function) barsCleared() bool {
 	for i := range int64(6) {
 		if bar, ok := f.read(regBAR0+4*i, 32); !ok || bar&^0xf != 0 {
 			return false

@@ -16,7 +16,7 @@ import (
 func (f Function) Enable(base Baseline) error {
 	command, ok := f.read(regCommand, 16)
 	want := command | base.Command | commandMaster | commandMemory
-	if !ok || command == want || f.wiped() {
+	if !ok || command == want || f.barsCleared() {
 		return nil
 	}
 	return f.write(regCommand, 16, want)

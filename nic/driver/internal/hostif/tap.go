@@ -71,7 +71,7 @@ func (t *TAP) Adopt(ctx context.Context, name string, card datalink.Card) error 
 	}
 	err := unix.IoctlSetInt(t.fd, unix.TUNSETOFFLOAD, offloads)
 	if err == nil {
-		err = keepChecksums(name)
+		err = disableTxOffloads(name)
 	}
 	if err == nil && (t.fresh || sysfs.Number(dir+"/addr_assign_type") == randomAddress) {
 		err = t.setAddress(ctx, card.MAC)
@@ -110,9 +110,9 @@ func (t *TAP) Close(keep bool) error {
 	return unix.Close(t.fd)
 }
 
-// keepChecksums is "ethtool -K NAME tx off", which ends segmentation too. The
+// disableTxOffloads is "ethtool -K NAME tx off", which ends segmentation too. The
 // kernel then sums each frame before the driver has it, so the receiver finds
 // any damage done here. A chip would sum the damaged bytes.
-func keepChecksums(name string) error {
+func disableTxOffloads(name string) error {
 	return ethioctl.Do(name, ethioctl.Request(8, unix.ETHTOOL_STXCSUM, 0))
 }

@@ -25,7 +25,7 @@ func (k *Keeper) beginApplying(c *nl.Conn, index uint32, want nic.Settings) (*jo
 	j.plan, j.fresh = planOf(want), IsFresh(j.nic.Name, want)
 	_, j.replaying = want[nic.KeyName]
 	if j.replaying {
-		k.owe(want, false)
+		k.notePending(want, false)
 	}
 	if !k.looked.Load() {
 		k.Host.Managers.Look(c.Context(), nil) // For the addresses that float.

@@ -32,7 +32,7 @@ func inbound(key string) bool {
 func (t *target) unfiltered(s *section) bool {
 	c, _ := t.compare(s)
 	return slices.ContainsFunc(c.keys, func(key string) bool {
-		if _, before := t.owing().missing[t.place.prefix()+key]; before || !inbound(key) || s == nftSection && nft.Lapsed(t.c.Context(), c.want[key]) {
+		if _, before := t.pendingNow().missing[t.place.prefix()+key]; before || !inbound(key) || s == nftSection && nft.Lapsed(t.c.Context(), c.want[key]) {
 			return false
 		}
 		err := s.apply(t, change{keys: []string{key}, want: c.want, have: c.have})

@@ -45,40 +45,40 @@ type Keeper struct {
 
 	mu       sync.Mutex
 	last     map[*section]*found // guarded by mu; each device section's last good reading
-	stock    Stock               // guarded by mu
-	debts    debts               // guarded by mu
+	summary  Summary             // guarded by mu
+	pending  pending             // guarded by mu
 	declined map[string]bool     // guarded by mu; the addresses that someone else removed
 	restored []string            // guarded by mu; the sockets that nobody has been told of
 	// The routes of the last reading, and those that the next is to look for if it follows a replay.
 	lastRoutes, readBack routeClasses // guarded by mu; never changed in place
 }
 
-// debts are what may yet have to be put back. Their maps are never changed.
-type debts struct {
+// pending is what may yet have to be put back. Its maps are never changed.
+type pending struct {
 	all     nic.Settings // less the NIC's routes
 	plan    plan         // the same
 	missing nic.Settings // at the last review, and so before any replay in hand
 }
 
-// A Stock sums up the last reading of a NIC in service.
-type Stock struct {
+// A Summary sums up the last reading of a NIC in service.
+type Summary struct {
 	Managers []string
 	// Unreplayable names what would end with the interface, and Sessions what even link down ends.
 	Unreplayable, Sessions []string
 }
 
-// Stock never blocks.
-func (k *Keeper) Stock() Stock {
+// Summary never blocks.
+func (k *Keeper) Summary() Summary {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.stock
+	return k.summary
 }
 
-func (k *Keeper) takeStock(links []nl.Link, all nic.Settings) {
-	var stock Stock
+func (k *Keeper) summarise(links []nl.Link, all nic.Settings) {
+	var summary Summary
 	for _, link := range links {
 		for key := range k.Host.Managers.Of(link) {
-			stock.Managers = append(stock.Managers, strings.TrimPrefix(key, managers.KeyPrefix))
+			summary.Managers = append(summary.Managers, strings.TrimPrefix(key, managers.KeyPrefix))
 		}
 	}
 	for key, s := range all {
@@ -89,18 +89,18 @@ func (k *Keeper) takeStock(links []nl.Link, all nic.Settings) {
 		case rest == keyMaster: // Its switch attaches it again.
 		case assignedSection.owns(rest): // The offers name it.
 		case rest == keyPPPoE:
-			stock.Sessions = append(stock.Sessions, key)
+			summary.Sessions = append(summary.Sessions, key)
 		default:
-			stock.Unreplayable = append(stock.Unreplayable, key)
+			summary.Unreplayable = append(summary.Unreplayable, key)
 		}
 	}
-	for _, list := range []*[]string{&stock.Managers, &stock.Unreplayable, &stock.Sessions} {
+	for _, list := range []*[]string{&summary.Managers, &summary.Unreplayable, &summary.Sessions} {
 		slices.Sort(*list)
 		*list = slices.Compact(*list)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.stock = stock
+	k.summary = summary
 }
 
 // Forget is for when the NIC has a new interface.
@@ -110,8 +110,8 @@ func (k *Keeper) Forget() {
 	k.last = nil
 }
 
-func (k *Keeper) owe(all nic.Settings, reviewed bool) {
-	d := debts{all: nic.Settings{}}
+func (k *Keeper) notePending(all nic.Settings, reviewed bool) {
+	d := pending{all: nic.Settings{}}
 	for key, s := range all {
 		if !strings.HasPrefix(key, routePrefix) {
 			d.all[key] = s
@@ -120,17 +120,17 @@ func (k *Keeper) owe(all nic.Settings, reviewed bool) {
 	d.plan = planOf(d.all)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	d.missing = k.debts.missing
+	d.missing = k.pending.missing
 	if reviewed {
 		d.missing = d.all
 	}
-	k.debts = d
+	k.pending = d
 }
 
-func (k *Keeper) owing() debts {
+func (k *Keeper) pendingNow() pending {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.debts
+	return k.pending
 }
 
 func (k *Keeper) decline(key string) {

@@ -24,7 +24,7 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope, inService bool)
 	}
 	j.reading, j.expected = true, k.takeReadBack(scope)
 	// A replay, or an operator, may have put back what was missing there.
-	for _, cookie := range k.owing().plan.spaces() {
+	for _, cookie := range k.pendingNow().plan.spaces() {
 		k.Host.Namespaces.Revisit(c.Context(), cookie)
 	}
 	all := newFound()
@@ -56,8 +56,8 @@ func (k *Keeper) Read(c *nl.Conn, index uint32, scope nic.Scope, inService bool)
 		k.keepRoutes(j.seen)
 	}
 	if inService && c.Err() == nil {
-		k.Programs.Prune(all.Settings, k.owing().all)
-		k.takeStock(links, all.Settings)
+		k.Programs.Prune(all.Settings, k.pendingNow().all)
+		k.summarise(links, all.Settings)
 	}
 	// Dumps take no lock, so they may have seen the interface being dismantled.
 	return nic.Snapshot(*all), j.nic.refresh()

@@ -41,10 +41,10 @@ var remedies = map[*section]string{
 var retired = &section{keys: []string{"foreign/", "tc.", "xdp", "tcx", "route/more"}}
 
 // Review goes through the settings that are missing from the named NIC. It
-// describes those that are still owed, with how to get each back. It also returns
+// describes those that are still pending, with how to get each back. It also returns
 // the keys of those that nobody needs any more, and of those that no later replay may put back.
-func (k *Keeper) Review(ctx context.Context, name string, missing nic.Settings) (owed, lapsed, final []string) {
-	k.owe(missing, true)
+func (k *Keeper) Review(ctx context.Context, name string, missing nic.Settings) (pending, lapsed, final []string) {
+	k.notePending(missing, true)
 	parts, byRemedy, declined := planOf(missing), map[string][]string{}, k.takeDeclined()
 	cookies := parts.spaces()
 	for p, settings := range parts {
@@ -71,9 +71,9 @@ func (k *Keeper) Review(ctx context.Context, name string, missing nic.Settings) 
 		if len(keys) > most {
 			keys = append(keys[:most], fmt.Sprintf("and %d more", len(keys)-most))
 		}
-		owed = append(owed, fmt.Sprintf("%s (%s)", strings.Join(keys, ", "), remedy))
+		pending = append(pending, fmt.Sprintf("%s (%s)", strings.Join(keys, ", "), remedy))
 	}
-	return owed, lapsed, final
+	return pending, lapsed, final
 }
 
 // lapsed returns a test for the settings of a place whose namespace, program or firewall has ended.
@@ -94,7 +94,7 @@ func (k *Keeper) lapsed(ctx context.Context, p place, cookie uint64, settings ni
 	}
 	ns, err := k.Host.Namespaces.Open(ctx, cookie)
 	if err == nil {
-		_ = errors.Join(netns.Do(ns, look), ns.Close()) // In doubt it is owed.
+		_ = errors.Join(netns.Do(ns, look), ns.Close()) // In doubt it is pending.
 	}
 	return func(key string) bool { return gone[key] || errors.Is(err, netns.ErrGone) }
 }

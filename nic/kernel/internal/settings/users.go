@@ -39,9 +39,9 @@ var socketSection = &section{
 
 func (st *stack) readSockets() (map[uint32]nic.Settings, error) {
 	var indexes []uint32
-	owed, known := st.owing().plan, map[uint32]nic.Settings{}
+	pending, known := st.pendingNow().plan, map[uint32]nic.Settings{}
 	for _, t := range st.links {
-		indexes, known[t.Index()] = append(indexes, t.Index()), socketsIn(owed[t.place])
+		indexes, known[t.Index()] = append(indexes, t.Index()), socketsIn(pending[t.place])
 	}
 	if st.LeaveSockets.Load() {
 		return st.Host.Sockets.Name(st.c.Context(), indexes)

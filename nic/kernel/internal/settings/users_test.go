@@ -28,15 +28,15 @@ func TestAPPPoESessionIsNamedUntilItIsDialledAgain(t *testing.T) {
 	before := read(others + "00000100 02:00:00:00:00:01     eth0\n00000200 02:00:00:00:00:01   eth0.7\n")
 	both := []string{"pppoe", "upper/eth0.7/pppoe"}
 
-	k.takeStock(nil, before)
-	if stock := k.Stock(); !slices.Equal(stock.Sessions, both) || stock.Unreplayable != nil {
-		t.Errorf("even link down ends them, but the stock is %+v", stock)
+	k.summarise(nil, before)
+	if summary := k.Summary(); !slices.Equal(summary.Sessions, both) || summary.Unreplayable != nil {
+		t.Errorf("even link down ends them, but the summary is %+v", summary)
 	}
 	if missing := before.Missing(read(others)); !slices.Equal(missing, both) {
 		t.Errorf("%v are missing", missing)
 	}
-	if owed, _, _ := k.Review(t.Context(), "eth0", before); !strings.Contains(strings.Join(owed, ""), "pppoe, upper/eth0.7/pppoe (restart the program") {
-		t.Errorf("got %q", owed)
+	if pending, _, _ := k.Review(t.Context(), "eth0", before); !strings.Contains(strings.Join(pending, ""), "pppoe, upper/eth0.7/pppoe (restart the program") {
+		t.Errorf("got %q", pending)
 	}
 	if missing := before.Missing(read("00000500 02:00:00:00:00:02     eth0\n")); !slices.Equal(missing, both[1:]) {
 		t.Errorf("with one dialled again, %v are missing", missing)

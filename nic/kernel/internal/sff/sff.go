@@ -1,7 +1,7 @@
 // Package sff reads the diagnostics of a plug-in module from its memory, as laid
 // out by SFF-8472 (SFP), SFF-8636 (QSFP) and CMIS (QSFP-DD, OSFP).
 //
-// It makes at most MostReads requests, for MostBytes in all, since some drivers
+// It makes at most mostReads requests, for mostBytes in all, since some drivers
 // take a millisecond for each byte. It reads at most eight lanes, and of a name
 // only printable ASCII. Any content is accepted, and no checksum is verified.
 package sff
@@ -17,8 +17,8 @@ import (
 
 // The limits of Read.
 const (
-	MostReads = 5
-	MostBytes = 192
+	mostReads = 5
+	mostBytes = 192
 )
 
 // The I2C addresses. Only an SFP has the second.

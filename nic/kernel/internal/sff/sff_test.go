@@ -18,7 +18,7 @@ func read(t *testing.T, image []byte) *medium.Module {
 	reads, total := 0, 0
 	return Read(func(address, page uint8, offset, length int) ([]byte, error) {
 		reads, total = reads+1, total+length
-		if reads > MostReads || total > MostBytes || length < 1 || offset/128 != (offset+length-1)/128 || page != 0 && offset < 128 {
+		if reads > mostReads || total > mostBytes || length < 1 || offset/128 != (offset+length-1)/128 || page != 0 && offset < 128 {
 			t.Fatalf("request %d, for %d bytes at %d of page %d, makes %d bytes", reads, length, offset, page, total)
 		}
 		if address == diagnostics || page != 0 {

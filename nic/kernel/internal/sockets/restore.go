@@ -46,8 +46,8 @@ func Restore(ctx context.Context, index uint32, want nic.Settings, missing []str
 	return slices.Sorted(maps.Keys(j.todo)), j.err()
 }
 
-// Lapsed reports whether nothing is owed any more: the socket is closed, its
-// process is gone, or its owner has bound it to something else. In doubt it is owed.
+// Lapsed reports whether nothing is pending any more: the socket is closed, its
+// process is gone, or its owner has bound it to something else. In doubt it is pending.
 func Lapsed(ctx context.Context, s nic.Setting) bool {
 	r, err := recipeOf(s)
 	if err != nil || ctx.Err() != nil {

@@ -193,7 +193,7 @@ func TestWhatHasLapsedIsLeftAlone(t *testing.T) {
 					o.do(act)
 				}
 				if !Lapsed(t.Context(), want[o.key(want)]) {
-					t.Errorf("%q is still owed", o.key(want))
+					t.Errorf("%q is still pending", o.key(want))
 				}
 			}
 			must(t, Release(t.Context(), want))

@@ -1,5 +1,5 @@
-// Package crowd keeps the clients of a server from starving the daemon, or each other.
-package crowd
+// Package limit keeps the clients of a server from starving the daemon, or each other.
+package limit
 
 import (
 	"context"
@@ -18,9 +18,9 @@ func OnlyHTTP1() *http.Protocols {
 	return &p
 }
 
-// A Crowd bounds a server's connections. A new one always gets in, so those who
+// Conns bounds a server's connections. A new one always gets in, so those who
 // hold theirs open cannot lock others out.
-type Crowd struct {
+type Conns struct {
 	Most int
 
 	mu      sync.Mutex
@@ -34,7 +34,7 @@ type member struct {
 
 // Track is for http.Server.ConnState. To make room it closes the oldest
 // connection that is not being served, or else the oldest.
-func (c *Crowd) Track(conn net.Conn, state http.ConnState) {
+func (c *Conns) Track(conn net.Conn, state http.ConnState) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch i := slices.IndexFunc(c.members, func(m member) bool { return m.conn == conn }); {
@@ -53,14 +53,14 @@ func (c *Crowd) Track(conn net.Conn, state http.ConnState) {
 	}
 }
 
-// Turns lets one client at a time use a processor for long.
-type Turns chan struct{}
+// A Semaphore lets one client at a time use a processor for long.
+type Semaphore chan struct{}
 
-// NewTurns returns Turns that nobody holds.
-func NewTurns() Turns { return make(Turns, 1) }
+// NewSemaphore returns one that nobody holds.
+func NewSemaphore() Semaphore { return make(Semaphore, 1) }
 
-// Take waits for a turn, and reports false if ctx ends first.
-func (t Turns) Take(ctx context.Context) bool {
+// Acquire waits for a turn, and reports false if ctx ends first.
+func (t Semaphore) Acquire(ctx context.Context) bool {
 	select {
 	case t <- struct{}{}:
 		return true
@@ -69,21 +69,21 @@ func (t Turns) Take(ctx context.Context) bool {
 	}
 }
 
-// Give ends a turn.
-func (t Turns) Give() { <-t }
+// Release ends a turn.
+func (t Semaphore) Release() { <-t }
 
-// InTurn computes each item in a turn, and holds none while a client reads it.
-func InTurn[T any](ctx context.Context, t Turns, items iter.Seq2[T, error]) iter.Seq2[T, error] {
+// Each computes each item in a turn, and holds none while a client reads it.
+func Each[T any](ctx context.Context, t Semaphore, items iter.Seq2[T, error]) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
-		if !t.Take(ctx) {
+		if !t.Acquire(ctx) {
 			return
 		}
 		for item, err := range items {
-			t.Give()
-			if !yield(item, err) || !t.Take(ctx) {
+			t.Release()
+			if !yield(item, err) || !t.Acquire(ctx) {
 				return
 			}
 		}
-		t.Give()
+		t.Release()
 	}
 }

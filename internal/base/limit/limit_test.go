@@ -1,4 +1,4 @@
-package crowd
+package limit
 
 import (
 	"context"
@@ -16,7 +16,7 @@ type client struct {
 func (c *client) Close() error { c.closed = true; return nil }
 
 func TestIdleClientsMakeRoomFirst(t *testing.T) {
-	c, busy, idle, gone, late := Crowd{Most: 3}, new(client), new(client), new(client), new(client)
+	c, busy, idle, gone, late := Conns{Most: 3}, new(client), new(client), new(client), new(client)
 	for _, conn := range []*client{busy, idle, gone} {
 		c.Track(conn, http.StateNew)
 	}
@@ -34,7 +34,7 @@ func TestIdleClientsMakeRoomFirst(t *testing.T) {
 
 func TestASlowReaderHoldsNoTurn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		turns, read := NewTurns(), 0
+		turns, read := NewSemaphore(), 0
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
 		endless := func(yield func(bool, error) bool) {
@@ -42,12 +42,12 @@ func TestASlowReaderHoldsNoTurn(t *testing.T) {
 				read++
 			}
 		}
-		for madeInTurn, err := range InTurn(ctx, turns, endless) {
+		for madeInTurn, err := range Each(ctx, turns, endless) {
 			if err != nil || !madeInTurn || len(turns) != 0 {
 				t.Fatalf("made in a turn: %v; turns held while it is read: %d", madeInTurn, len(turns))
 			}
 			if read == 2 { // Another client takes a turn, and this one leaves.
-				turns.Take(ctx)
+				turns.Acquire(ctx)
 				cancel()
 			}
 		}
