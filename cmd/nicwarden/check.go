@@ -67,8 +67,12 @@ func (c checkup) only(state string) checkup {
 	}
 	narrow := checkup{nics: c.nics, cases: c.cases, allClear: "no NIC is " + state}
 	for _, s := range c.nics {
-		if onlyStates[state](s) && s.PausedUntil.IsZero() {
+		switch {
+		case !onlyStates[state](s):
+		case s.PausedUntil.IsZero():
 			narrow.noteLost(s)
+		default:
+			narrow.allClear = "only a paused NIC is " + state
 		}
 	}
 	return narrow

@@ -31,7 +31,7 @@ func TestCheckOnlyOneState(t *testing.T) {
 	} {
 		whole := checkup{grade: warning, problems: []string{"cured has an open case"}, nics: nics[:c.nics], cases: 1}
 		got := whole.only(c.state)
-		if got.grade != c.grade || strings.Join(got.problems, "; ") != c.text || got.cases != 1 || len(got.nics) != c.nics {
+		if got.grade != c.grade || strings.Join(got.problems, "; ") != c.text || got.cases != 1 || len(got.nics) != c.nics || got.allClear != "only a paused NIC is "+c.state {
 			t.Errorf("%s among %d NICs: got %+v", c.state, c.nics, got)
 		}
 	}

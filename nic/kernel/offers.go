@@ -31,7 +31,7 @@ func (d *device) survey(c *nl.Conn, askDevlink bool) {
 	}
 }
 
-// site returns one whose macOf and closesPort may wait for the RTNL lock.
+// site does not wait, but its result's macOf and closesPort may, for the RTNL lock.
 func (d *device) site(c *nl.Conn) site {
 	id, a := d.where()
 	return site{location: a, name: id.Name, driver: d.facts(), reloads: d.reloads.Load(), lockedDown: pcibus.LockedDown(),
