@@ -53,6 +53,7 @@ var volatile = regexp.MustCompile(strings.Join([]string{
 	`expires \d+sec|refcnt \d+|\w+_timer +[\d.]+|link_failure_count \d+|direct_packets_stat \d+|MDI-X: .*`,
 	`index \d+ ref \d+ bind \d+|police 0x\w+|ref \d+ bind \d+`, // the kernel numbers tc actions
 	`fq_codel 0: .* quantum \d+`,             // a default qdisc takes it from the MTU of the moment
+	`^class fq_codel .*`,                     // a flow that has a frame queued just now
 	`qdisc noqueue 0: .*|qdisc no(op|queue)`, // whether a link has ever been up
 	`state (ACTIVE|BACKUP)|active_slave \w+`, // a bond's own choice
 }, "|"))
