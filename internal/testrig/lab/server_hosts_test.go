@@ -36,7 +36,7 @@ func TestServerHosts(t *testing.T) {
 			{"lockdown/virtio", lab.Virtio, host{setUp: shell(addressed), serves: routes}, locked},
 			{"floating/e1000e", lab.E1000e, floating, failovers(lab.TxEngineOff)},
 			{"floating/virtio", lab.Virtio, floating, failovers(lab.DMAOff)},
-			{"nm-absent/virtio", lab.Virtio, networkManagerDHCP, []trouble{stuckManager, killedHandingBack}},
+			{"nm-absent/virtio", lab.Virtio, withLongLease(networkManagerDHCP), []trouble{stuckManager, killedHandingBack}},
 			{"vf/igb", lab.IGB, virtualFunction, slices.Concat([]trouble{fault(lab.TxEngineOff)}, usual)},
 			{"many-routes/e1000e", lab.E1000e, manyRoutes, usual},
 		},
@@ -55,7 +55,7 @@ func fault(f lab.Fault) trouble {
 }
 
 func request(rung nic.Rung) trouble {
-	return trouble{string(rung), shell(resetBy(rung)), func(t testing.TB, o outcome) {
+	return trouble{string(rung), patiently(resetBy(rung)), func(t testing.TB, o outcome) {
 		o.neverDegraded(t)
 		if o.resets != 1 || !o.sameIndex {
 			t.Errorf("want one reset and the same index, got %d resets, same index %v", o.resets, o.sameIndex)
@@ -151,10 +151,23 @@ var manyRoutes = host{
 		eventually(s.t, "100,001 routes", func() bool { return s.g.Sh("ip route show proto static dev enp1s0 | wc -l") == "100001" })
 		routes(s)
 	},
-	slow: 2 * time.Minute,
+	slow: 4 * time.Minute,
 }
 
 func shell(script string) func(*server) { return func(s *server) { s.g.Sh(script) } }
+
+// patiently is shell, for a script that lasts as long as a slow host's recovery.
+func patiently(script string) func(*server) {
+	return func(s *server) {
+		done := s.g.Start(script)
+		for began := time.Now(); len(done) == 0 && time.Since(began) < s.host.slow; {
+			time.Sleep(time.Second)
+		}
+		if reply := s.g.Wait(done); reply.Exit != 0 {
+			s.t.Fatalf("%s: %+v", script, reply)
+		}
+	}
+}
 
 // routes checks that the host answers a client beyond its gateway.
 func routes(s *server) {

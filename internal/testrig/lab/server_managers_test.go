@@ -1,6 +1,7 @@
 package lab_test
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"strings"
@@ -135,11 +136,17 @@ var birdRouter = host{
 // dhcpLease leaves a client the time to renew after a reset has swallowed its first attempt.
 const dhcpLease = 20 * time.Second
 
+// withLongLease is for a client that is stopped, and could not renew a short one.
+func withLongLease(h host) host {
+	h.lease = 0
+	return h
+}
+
 func serveDHCP(s *server) {
 	s.t.Helper()
 	dir := s.t.TempDir()
 	config := fmt.Sprintf("interface tap0\nstart %s\nend %[1]s\nmax_leases 1\nlease_file %s/leases\npidfile %[2]s/pid\n"+
-		"option subnet 255.255.255.0\noption router %s\noption lease %.0f\n", lab.Near(0), dir, lab.Far(0), dhcpLease.Seconds())
+		"option subnet 255.255.255.0\noption router %s\noption lease %.0f\n", lab.Near(0), dir, lab.Far(0), cmp.Or(s.host.lease, time.Hour).Seconds())
 	if err := os.WriteFile(dir+"/config", []byte(config), 0o600); err != nil {
 		s.t.Fatal(err)
 	}
