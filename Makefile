@@ -123,6 +123,4 @@ campaign:
 	go test -count=1 -timeout 0 -parallel 3 -v -run '^TestCampaign$$/on/$(RUN)' $(LAB)
 
 fuzz:
-	@set -e; grep -r --include '*_test.go' -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r dir target; do \
-		go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) "$$dir"; \
-	done
+	scripts/fuzz $(FUZZTIME)
