@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 	"github.com/nicwarden/nicwarden/internal/base/when"
 )
 
@@ -36,7 +37,9 @@ type wait struct {
 	Over bool `json:"over,omitempty"`
 	// Excused says that the network may be to blame for it at present.
 	Excused bool `json:"excused,omitempty"`
-	began   time.Time
+	// Settings lengthens it, while a recovery has that many to replay.
+	Settings int `json:"settings,omitempty"`
+	began    time.Time
 }
 
 const subjectPrefix = "fma/nic/"
@@ -147,6 +150,7 @@ func (s *subject) lose(e ereports.Ereport) {
 	if s.Lost.Excused {
 		s.Lost.began = time.Now()
 	}
+	s.Lost.Settings, _ = strconv.Atoi(e.Evidence[loss.Settings])
 	s.Lost.Excused = e.Evidence[ereports.Hearsay] != ""
 	s.Lost.Over = s.Lost.Excused // If its case was closed, that was too soon.
 }
@@ -156,7 +160,7 @@ func (m *Manager) expire(s *subject) (waiting bool) {
 	check := func(w *wait, limit time.Duration, fault Class, what string) {
 		switch {
 		case w == nil || w.Over:
-		case time.Since(w.began) < limit:
+		case time.Since(w.began) < loss.Scale(limit, w.Settings):
 			waiting = true
 		default:
 			w.Over = true

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 )
 
 // A world is a host, a disk and a history, which outlive a Manager.
@@ -243,6 +244,26 @@ func TestWhatOpensNoCase(t *testing.T) {
 		}
 		w.has("")
 	})
+}
+
+func TestManySettingsLengthenTheFirstPassOnly(t *testing.T) {
+	lost := ereports.Ereport{Class: ereports.ServiceLost, ENA: ereports.NewENA()}
+	large := lost
+	large.Evidence = map[string]string{loss.Settings: "100000"}
+	for name, then := range map[string]func(*world){
+		"it takes too long": func(*world) { time.Sleep(35 * time.Second) },
+		"the pass fails":    func(w *world) { w.post(0, lost); time.Sleep(2 * time.Second) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inWorld(t, nil, func(w *world) {
+				w.post(0, large)
+				time.Sleep(5 * time.Minute)
+				w.has("")
+				then(w)
+				w.has("eth0 device.dead open")
+			})
+		})
+	}
 }
 
 func TestAWaitForTheLinkDoesNotCountAgainstTheDevice(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/internal/base/deadline"
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 	"github.com/nicwarden/nicwarden/nic"
 )
 
@@ -21,8 +22,6 @@ const (
 )
 
 const (
-	// settingsPerTimeout is how many settings double the deadlines of whatever goes through them all.
-	settingsPerTimeout = 10000
 	// handBackLimit only backs up the tracker's own patience.
 	handBackLimit = 20 * time.Second
 )
@@ -67,7 +66,7 @@ func (d *device) allow(limit time.Duration) time.Duration {
 }
 
 func (d *device) scaled(limit time.Duration) time.Duration {
-	return limit * time.Duration(1+d.size/settingsPerTimeout)
+	return loss.Scale(limit, d.size)
 }
 
 // overdue is 0 for a machine that has yet to be started, however long the others take to be added.

@@ -12,6 +12,7 @@ import (
 	"github.com/nicwarden/nicwarden/ereports"
 	"github.com/nicwarden/nicwarden/internal/base/collector"
 	"github.com/nicwarden/nicwarden/internal/base/failpoint"
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/state"
 	"github.com/nicwarden/nicwarden/watchdog"
@@ -118,7 +119,11 @@ func (m *machine) postLoss(inc *incident) {
 	} else if inc.trigger != byRequest {
 		why += "; " + inc.reason
 	}
-	m.postLost(inc.ena(), why, m.lossEvidence(inc))
+	evidence := m.lossEvidence(inc)
+	if m.dev.size >= loss.ManySettings {
+		evidence[loss.Settings] = strconv.Itoa(m.dev.size)
+	}
+	m.postLost(inc.ena(), why, evidence)
 	m.publish()
 	failpoint.At("lost-posted")
 }

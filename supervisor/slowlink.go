@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 )
 
 // slowLink is how long a link takes before the history says that it is awaited,
@@ -26,7 +27,7 @@ func (m *machine) tellSlowLink() {
 // the time that it takes is the host's and not the device's, and the history says so.
 func (m *machine) whileReplaying(call func()) {
 	inc := m.incident
-	if !m.phase.inRecovery() || m.dev.size < settingsPerTimeout || inc.replayAt.IsZero() {
+	if !m.phase.inRecovery() || m.dev.size < loss.ManySettings || inc.replayAt.IsZero() {
 		call()
 		return
 	}

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"context"
 	"fmt"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nicwarden/nicwarden/ereports"
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/sim"
 )
@@ -185,7 +187,7 @@ func TestNoMemberIsResetWhileAnotherTrains(t *testing.T) {
 
 func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
 	inWorld(t, func(w *world) {
-		for i := range settingsPerTimeout {
+		for i := range loss.ManySettings {
 			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
 		}
 		w.ports[0].applyTakes = 40 * time.Second
@@ -194,6 +196,8 @@ func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
 		time.Sleep(2 * time.Minute)
 		h := w.take()
 		equal(t, "history", classes(h), "stall lost lost restored")
+		count, _ := strconv.Atoi(h[1].Evidence[loss.Settings])
+		equal(t, "the loss counts the settings", count >= loss.ManySettings, true)
 		contains(t, "the reason", h[2].Detail, "still being put back")
 		equal(t, "no case", h[2].Evidence[ereports.Hearsay], "true")
 	})
@@ -201,14 +205,14 @@ func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
 
 func TestTheWaitForALinkIsNotToldAsALongReplay(t *testing.T) {
 	inWorld(t, func(w *world) {
-		for i := range settingsPerTimeout {
+		for i := range loss.ManySettings {
 			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
 		}
 		w.ports[0].applyTakes = 2 * time.Second
 	}, func(t *testing.T, w *world) {
 		stallWithNoLink(t, w, nic.RungLink)
 		for _, e := range w.take() {
-			equal(t, e.Detail, strings.Contains(e.Detail, "replayed"), false)
+			equal(t, e.Detail, strings.Contains(e.Detail, "being put back"), false)
 		}
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nicwarden/nicwarden/internal/base/loss"
 	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/sim"
 )
@@ -48,7 +49,7 @@ func TestWorkOnManySettingsIsNoStuckLoop(t *testing.T) {
 		m := w.proc.all()[0]
 		go func() {
 			_ = m.request(t.Context(), toRead, func(context.Context) error {
-				m.dev.size = 60 * settingsPerTimeout
+				m.dev.size = 60 * loss.ManySettings
 				m.dev.allow(0)
 				<-release
 				return nil

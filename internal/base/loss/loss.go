@@ -1,5 +1,5 @@
-// Package loss tells a requested reset from an outage. It goes by the words of
-// service.lost, since histories that are already stored have nothing else.
+// Package loss is what the writer and the readers of service.lost share. It tells a
+// requested reset from an outage by its words, since stored histories have nothing else.
 package loss
 
 import (
@@ -64,4 +64,15 @@ func (o Origins) Requested(nic string, length time.Duration) bool {
 		seen[origin] = true
 	}
 	return length <= Overrun && (o[nic] == Request || o[nic] == Bystander && seen[Request] && !seen[Fault])
+}
+
+// Settings is the key under which a loss gives the number of settings to replay, if it is at least ManySettings.
+const Settings = "settings"
+
+// ManySettings is how many take the host about as long as one command may take the device.
+const ManySettings = 10_000
+
+// Scale lengthens a recovery's deadline by the host's work on that many settings.
+func Scale(limit time.Duration, settings int) time.Duration {
+	return limit * time.Duration(1+settings/ManySettings)
 }
