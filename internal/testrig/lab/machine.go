@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -73,6 +74,16 @@ func (m Machine) Device(i int) string {
 	return dev + fmt.Sprintf(",romfile=,bus=port%d", i)
 }
 
+// tscKHz is the rate of the machine's TSC, which an emulated x86 processor passes on, or 0.
+// Linux shows twice that as BogoMIPS, whatever the processor's speed is just now.
+func tscKHz() int {
+	info, _ := os.ReadFile("/proc/cpuinfo")
+	_, rest, _ := strings.Cut(string(info), "\nbogomips")
+	var bogoMIPS float64
+	_, _ = fmt.Sscanf(rest, " : %f", &bogoMIPS)
+	return int(bogoMIPS * 500)
+}
+
 func (m Machine) qemuArgs(img Image, dir string) []string {
 	// Without cx16, because QEMU 7.2 corrupts the flags if an interrupt follows cmpxchg16b.
 	board, console := "-M q35,kernel-irqchip=split -cpu max,cx16=off -global ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off", "ttyS0"
@@ -84,6 +95,10 @@ func (m Machine) qemuArgs(img Image, dir string) []string {
 	// QEMU can run stale code that another processor has just patched, and the
 	// kernel patches its hottest paths as it boots. secondProcessor follows.
 	kernelArgs += " maxcpus=1 tsc=reliable"
+	// A guest that is starved as it calibrates its TSC would keep a clock that runs at the wrong speed.
+	if khz := tscKHz(); khz != 0 && !img.arm64 {
+		kernelArgs += fmt.Sprint(" tsc_early_khz=", khz)
+	}
 	args := strings.Fields(board + " -accel tcg -smp 2 -m 768 -nodefaults -display none -no-reboot")
 	if m.IOMMU {
 		args = append(args, "-device", "intel-iommu,intremap=on,caching-mode=on")
