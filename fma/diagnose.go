@@ -155,24 +155,28 @@ func (s *subject) lose(e ereports.Ereport) {
 	s.Lost.Over = s.Lost.Excused // If its case was closed, that was too soon.
 }
 
-// expire opens cases for what has lasted too long, and reports whether anything still waits.
-func (m *Manager) expire(s *subject) (waiting bool) {
+func (w *wait) running() bool { return w != nil && !w.Over }
+
+// waits reports whether time alone could open a case.
+func (s *subject) waits() bool {
+	return s.Lost.running() || slices.ContainsFunc(slices.Collect(maps.Values(s.Conditions)), (*wait).running)
+}
+
+// expire opens cases for what has lasted too long. A NIC that is settling is not dead, however long that takes.
+func (m *Manager) expire(s *subject, settling bool) {
 	check := func(w *wait, limit time.Duration, fault Class, what string) {
-		switch {
-		case w == nil || w.Over:
-		case time.Since(w.began) < loss.Scale(limit, w.Settings):
-			waiting = true
-		default:
+		if w.running() && time.Since(w.began) >= loss.Scale(limit, w.Settings) {
 			w.Over = true
 			m.diagnose(s, fault, fmt.Sprintf("service was %s for more than %s: %s", what, when.Brief(limit), w.Cause.Detail), []Event{w.Cause})
 			m.saveSubject(s)
 		}
 	}
-	check(s.Lost, m.policy.Lost, DeviceDead, "lost")
+	if !settling {
+		check(s.Lost, m.policy.Lost, DeviceDead, "lost")
+	}
 	for _, c := range slices.Sorted(maps.Keys(s.Conditions)) {
 		check(s.Conditions[c], m.policy.Impaired, lasting[c], "degraded")
 	}
-	return waiting
 }
 
 var pciFunction = regexp.MustCompile(`^([0-9a-f]{4,}:[0-9a-f]{2}:[0-9a-f]{2})\.[0-7]$`)

@@ -40,6 +40,7 @@ type NIC struct {
 	Works    bool // it is in service, with a link
 	Stranded bool // no reset has cured it
 	Retired  bool
+	Settling bool // it has passed its check, and only the host's settings keep it lost
 
 	Port      bool // of a bond, a bridge or the like
 	TeamWorks bool // another member of its bond works

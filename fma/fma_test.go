@@ -266,6 +266,17 @@ func TestManySettingsLengthenTheFirstPassOnly(t *testing.T) {
 	}
 }
 
+func TestOnlyTheNICThatIsSettlingIsNotCalledDead(t *testing.T) {
+	inWorld(t, nil, func(w *world) {
+		w.post(0, ereports.Ereport{Class: ereports.ServiceLost, ENA: ereports.NewENA()})
+		w.post(2, ereports.Ereport{Class: ereports.ServiceLost, ENA: ereports.NewENA()})
+		time.Sleep(25 * time.Second)
+		w.with(func() { w.nics[0].Settling = true })
+		time.Sleep(time.Minute)
+		w.has("eth2 device.dead open")
+	})
+}
+
 func TestAWaitForTheLinkDoesNotCountAgainstTheDevice(t *testing.T) {
 	inWorld(t, nil, func(w *world) {
 		lost := ereports.Ereport{Class: ereports.ServiceLost, ENA: ereports.NewENA()}

@@ -17,19 +17,23 @@ import (
 func (m *Manager) review(ctx context.Context, curing *sync.WaitGroup) time.Duration {
 	m.mu.Lock()
 	m.load()
-	urgent := !m.loaded
+	busy := !m.loaded || slices.ContainsFunc(m.cases, func(c *Case) bool { return c.State == Open || c.Retired })
 	for _, s := range m.subjects {
-		urgent = m.expire(s) || urgent
+		busy = busy || s.waits()
 	}
-	open := slices.ContainsFunc(m.cases, func(c *Case) bool { return c.State == Open || c.Retired })
 	m.mu.Unlock()
-	if !urgent && !open {
+	if !busy {
 		return 0
 	}
 	nics := m.cfg.Host.NICs()
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	urgent := !m.loaded
+	for _, s := range m.subjects {
+		m.expire(s, slices.ContainsFunc(nics, func(n NIC) bool { return n.Settling && n.Address == s.Address && n.MAC == s.MAC }))
+		urgent = urgent || s.waits()
+	}
 	for _, c := range slices.Clone(m.cases) {
 		i := slices.IndexFunc(nics, func(n NIC) bool { return n.Address == c.Address && n.MAC == c.MAC })
 		if i >= 0 {

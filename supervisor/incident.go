@@ -55,6 +55,7 @@ type incident struct {
 	receives    bool
 	transmits   bool
 	prompt      bool // frames arrived as soon as the link was back
+	settling    bool // it has passed, and the report waits for the host's settings
 }
 
 func resumedIncident(r state.Recovery) *incident {

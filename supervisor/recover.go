@@ -154,6 +154,8 @@ func (m *machine) blamesDevice(ctx context.Context, err error) bool {
 // restore ends an incident whose device works.
 func (m *machine) restore(ctx context.Context, inc *incident) {
 	failpoint.At("drop-mode-left")
+	inc.settling = true
+	m.publish()
 	ended := inc.admittedAt
 	if ended.IsZero() {
 		ended = time.Now()

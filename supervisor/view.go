@@ -16,6 +16,7 @@ type view struct {
 	observed bool
 	ena      ereports.ENA // of the incident in hand
 	noLinkAt time.Time    // likewise
+	settling bool         // likewise
 
 	sample     nic.Sample
 	seen       bool // a sample has been taken
@@ -32,7 +33,7 @@ func (m *machine) view() view {
 		sample: m.sample, seen: m.seen, counters: m.counters, speed: m.link.speed, answeredAt: m.path.answeredAt,
 		dropping: m.dev.dropping, doubted: m.doubted, resets: m.dev.resetCount}
 	if m.incident != nil {
-		v.ena, v.noLinkAt = m.incident.ena(), m.incident.noLinkAt
+		v.ena, v.noLinkAt, v.settling = m.incident.ena(), m.incident.noLinkAt, m.incident.settling
 	}
 	return v
 }

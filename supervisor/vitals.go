@@ -14,6 +14,7 @@ type Vitals struct {
 	Service           Service
 	Link              string // as in Status
 	Stranded, Retired bool
+	Settling          bool // it has passed its check, and only the host's settings keep it lost
 	Paused            bool
 	Silent            bool // its neighbours have stopped answering
 
@@ -36,7 +37,7 @@ func (s *Supervisor) Vitals() (all []Vitals) {
 		v, _ := m.board.read()
 		all = append(all, Vitals{Identity: v.id, Driver: v.driver, Observe: m.policy.Observe, Service: v.service(), Link: v.link(),
 			Stranded: v.phase.ladderFailed(), Retired: v.phase == retired, Speed: v.speed, Counters: v.counters, Dropped: v.sample.Discarded, BadPins: v.badPins,
-			Paused: !m.pauseEnd(&v.account).IsZero(), Silent: v.silent(),
+			Paused: !m.pauseEnd(&v.account).IsZero(), Silent: v.silent(), Settling: v.settling,
 			Firmware: v.firmware, FirmwareRead: v.firmwareRead,
 			Stuck: v.phase != stopped && m.dev.overdue() > m.longestSilence()})
 	}

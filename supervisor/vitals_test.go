@@ -2,7 +2,10 @@ package supervisor
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -88,5 +91,22 @@ func TestVitalsFollowFirmwareAndSilence(t *testing.T) {
 			time.Sleep(10 * time.Second)
 			equal(t, "silent", w.proc.Vitals()[0].Silent, silent)
 		}
+	})
+}
+
+func TestANICSettlesFromItsCheckUntilItsReport(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.ports[0].Configure("mtu", "9000")
+		w.ports[0].applyTakes = 2 * time.Second
+	}, func(t *testing.T, w *world) {
+		w.locked(func() { w.ports[0].refuses = "mtu" })
+		w.ports[0].Break(sim.TransmitStall, nic.RungRebind)
+		var seen []string
+		for range 1200 {
+			v := w.proc.Vitals()[0]
+			seen = slices.Compact(append(seen, fmt.Sprint(v.Service, " ", v.Settling)))
+			time.Sleep(50 * time.Millisecond)
+		}
+		equal(t, "service, and whether it settles", strings.Join(seen, ", "), "ok false, lost false, lost true, degraded false")
 	})
 }

@@ -18,7 +18,7 @@ type fleet struct{ *daemon }
 
 func (f fleet) NICs() (nics []fma.NIC) {
 	for _, v := range f.supervisor.Vitals() {
-		n := fma.NIC{Name: v.Name, Address: v.Address, MAC: v.MAC, Armed: !v.Observe, Stranded: v.Stranded, Retired: v.Retired,
+		n := fma.NIC{Name: v.Name, Address: v.Address, MAC: v.MAC, Armed: !v.Observe, Stranded: v.Stranded, Retired: v.Retired, Settling: v.Settling,
 			Works: !v.Paused && v.Link == "up" && (v.Service == supervisor.OK || v.Service == supervisor.Degraded)}
 		n.Port, n.Gateway = kernel.Role(f.State.Get(v.Identity).Learned)
 		if n.Stranded {
