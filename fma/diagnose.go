@@ -165,7 +165,11 @@ func (s *subject) waits() bool {
 // expire opens cases for what has lasted too long. A NIC that is settling is not dead, however long that takes.
 func (m *Manager) expire(s *subject, settling bool) {
 	check := func(w *wait, limit time.Duration, fault Class, what string) {
-		if w.running() && time.Since(w.began) >= loss.Scale(limit, w.Settings) {
+		if !w.running() {
+			return
+		}
+		limit = loss.Scale(limit, w.Settings)
+		if time.Since(w.began) >= limit {
 			w.Over = true
 			m.diagnose(s, fault, fmt.Sprintf("service was %s for more than %s: %s", what, when.Brief(limit), w.Cause.Detail), []Event{w.Cause})
 			m.saveSubject(s)

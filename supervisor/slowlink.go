@@ -41,7 +41,9 @@ func (m *machine) whileReplaying(call func()) {
 	case <-done:
 	case <-time.After(slowLink - inc.replayTook):
 		inc.replayAt = time.Time{}
-		m.postWaiting(inc, fmt.Sprintf("the device looks sound again, and its %d settings are still being put back", m.dev.size))
+		evidence := m.lossEvidence(inc)
+		evidence[ereports.Hearsay] = "true"
+		m.postLost(inc.ena(), fmt.Sprintf("%s; the device looks sound again, and its %d settings are still being put back", inc.Cause, m.dev.size), evidence)
 		m.publish()
 		<-done
 	}

@@ -203,6 +203,28 @@ func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
 	})
 }
 
+func TestALongReplayIsExcusedOnALaterRungToo(t *testing.T) {
+	inWorld(t, func(w *world) {
+		for i := range loss.ManySettings {
+			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
+		}
+		w.ports[0].applyTakes = 15 * time.Second
+	}, func(t *testing.T, w *world) {
+		w.ports[0].Say(nic.Report{Class: string(ereports.DeviceInvalidState), Remedy: nic.RungRebind})
+		for range 1500 {
+			w.ports[0].PullCable(w.status("eth0").Resets < 2)
+			time.Sleep(100 * time.Millisecond)
+		}
+		var excused []string
+		for _, e := range w.take() {
+			if strings.Contains(e.Detail, "being put back") {
+				excused = append(excused, e.Evidence[ereports.Hearsay])
+			}
+		}
+		equal(t, "each replay is excused", strings.Join(excused, " "), "true true")
+	})
+}
+
 func TestTheWaitForALinkIsNotToldAsALongReplay(t *testing.T) {
 	inWorld(t, func(w *world) {
 		for i := range loss.ManySettings {
