@@ -185,13 +185,17 @@ func TestNoMemberIsResetWhileAnotherTrains(t *testing.T) {
 	}, "eth1")
 }
 
-func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
-	inWorld(t, func(w *world) {
+func manySettings(applyTakes time.Duration) func(*world) {
+	return func(w *world) {
 		for i := range loss.ManySettings {
 			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
 		}
-		w.ports[0].applyTakes = 40 * time.Second
-	}, func(t *testing.T, w *world) {
+		w.ports[0].applyTakes = applyTakes
+	}
+}
+
+func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
+	inWorld(t, manySettings(40*time.Second), func(t *testing.T, w *world) {
 		w.ports[0].Break(sim.TransmitStall, nic.RungLink)
 		time.Sleep(2 * time.Minute)
 		h := w.take()
@@ -204,12 +208,7 @@ func TestALongReplayIsNotTheDevicesFault(t *testing.T) {
 }
 
 func TestALongReplayIsExcusedOnALaterRungToo(t *testing.T) {
-	inWorld(t, func(w *world) {
-		for i := range loss.ManySettings {
-			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
-		}
-		w.ports[0].applyTakes = 15 * time.Second
-	}, func(t *testing.T, w *world) {
+	inWorld(t, manySettings(15*time.Second), func(t *testing.T, w *world) {
 		w.ports[0].Say(nic.Report{Class: string(ereports.DeviceInvalidState), Remedy: nic.RungRebind})
 		for range 1500 {
 			w.ports[0].PullCable(w.status("eth0").Resets < 2)
@@ -226,12 +225,7 @@ func TestALongReplayIsExcusedOnALaterRungToo(t *testing.T) {
 }
 
 func TestTheWaitForALinkIsNotToldAsALongReplay(t *testing.T) {
-	inWorld(t, func(w *world) {
-		for i := range loss.ManySettings {
-			w.ports[0].Configure(fmt.Sprint("route/", i), "on")
-		}
-		w.ports[0].applyTakes = 2 * time.Second
-	}, func(t *testing.T, w *world) {
+	inWorld(t, manySettings(2*time.Second), func(t *testing.T, w *world) {
 		stallWithNoLink(t, w, nic.RungLink)
 		for _, e := range w.take() {
 			equal(t, e.Detail, strings.Contains(e.Detail, "being put back"), false)

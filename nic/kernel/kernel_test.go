@@ -10,6 +10,7 @@ import (
 
 	"github.com/nicwarden/nicwarden/internal/testrig/contract"
 	"github.com/nicwarden/nicwarden/internal/testrig/testns"
+	"github.com/nicwarden/nicwarden/nic"
 	"github.com/nicwarden/nicwarden/nic/internal/nl"
 )
 
@@ -29,27 +30,28 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func TestContract(t *testing.T) {
-	send := testns.Veth(t, "near")
+// openNear opens the interface of that name, armed.
+func openNear(t *testing.T) nic.Device {
+	t.Helper()
 	host, err := NewHost()
 	must(t, err)
-	defer host.Close()
+	t.Cleanup(host.Close)
 	all, err := host.Interfaces(t.Context())
 	must(t, err)
 	dev, err := host.Open(t.Context(), all[slices.IndexFunc(all, func(i Interface) bool { return i.Name == "near" })].Identity, false)
 	must(t, err)
+	return dev
+}
+
+func TestContract(t *testing.T) {
+	send := testns.Veth(t, "near")
+	dev := openNear(t)
 	contract.Test(t, dev, func() { must(t, send()) })
 }
 
 func TestASearchThatOutlastsCloseBindsNothing(t *testing.T) {
 	testns.Veth(t, "near")
-	host, err := NewHost()
-	must(t, err)
-	defer host.Close()
-	all, err := host.Interfaces(t.Context())
-	must(t, err)
-	dev, err := host.Open(t.Context(), all[slices.IndexFunc(all, func(i Interface) bool { return i.Name == "near" })].Identity, false)
-	must(t, err)
+	dev := openNear(t)
 	must(t, dev.Close())
 	d, _ := dev.(*device)
 	must(t, d.locate(t.Context()))
