@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -74,14 +75,20 @@ func (m Machine) Device(i int) string {
 	return dev + fmt.Sprintf(",romfile=,bus=port%d", i)
 }
 
-// tscKHz is the rate of the machine's TSC, which an emulated x86 processor passes on, or 0.
-// Linux shows twice that as BogoMIPS, whatever the processor's speed is just now.
+// tscKHz is the rate of the machine's TSC, which an emulated x86 processor passes on.
+// Linux shows twice that as BogoMIPS. It is 0 unless the processor's speed bears that out.
 func tscKHz() int {
 	info, _ := os.ReadFile("/proc/cpuinfo")
-	_, rest, _ := strings.Cut(string(info), "\nbogomips")
-	var bogoMIPS float64
-	_, _ = fmt.Sscanf(rest, " : %f", &bogoMIPS)
-	return int(bogoMIPS * 500)
+	field := func(name string) (value float64) {
+		_, rest, _ := strings.Cut(string(info), "\n"+name)
+		_, _ = fmt.Sscanf(rest, " : %f", &value)
+		return value
+	}
+	mhz := field("bogomips") / 2
+	if math.Abs(mhz-field("cpu MHz")) > mhz/100 {
+		return 0
+	}
+	return int(mhz * 1000)
 }
 
 func (m Machine) qemuArgs(img Image, dir string) []string {
